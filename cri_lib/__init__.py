@@ -6,11 +6,13 @@ notebooks and may change with them.
 
 from cri_lib.errors import CriWarning, DataWarning, FitWarning, InputError
 from cri_lib.inputs.tables import read_table
-from cri_lib.intensity.calibration import calibrate
+from cri_lib.intensity.breaks import Break
+from cri_lib.intensity.calibration import calibrate, update_model
 from cri_lib.intensity.model import Model, load_model
 from cri_lib.merton.estimation import estimate_dtd
 
 __all__ = [
+    "Break",
     "CriWarning",
     "DataWarning",
     "FitWarning",
@@ -20,4 +22,5 @@ __all__ = [
     "estimate_dtd",
     "load_model",
     "read_table",
+    "update_model",
 ]

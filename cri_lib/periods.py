@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cri_lib.arrays import Ints
+from cri_lib.arrays import Floats, Ints
 
 DATE = "datetime64[us]"
 TRADING_DAYS_PER_YEAR = 250
@@ -24,6 +24,13 @@ def day_number(dates: Any) -> Ints:
 def month_end(months: Any) -> Any:
     """The last calendar day of a month, or of each in an array."""
     return ((np.asarray(months) + 1).astype("datetime64[M]") - np.timedelta64(1, "D")).astype(DATE)
+
+
+def fractional_month(dates: Any) -> Floats:
+    """`month_number` at a month end, and less by the share of the month still to come on any other day."""
+    month = month_number(dates)
+    last, days = day_number(month_end(month)), day_number(month_end(month)) - day_number(month_end(month - 1))
+    return np.asarray(month - (last - day_number(dates)) / days, dtype=float)
 
 
 def last_whole_month(date: pd.Timestamp) -> int:

@@ -2,11 +2,12 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, Literal
 
 import pandas as pd
-from pydantic import Field, field_serializer, field_validator
+from pydantic import Field, ValidationInfo, field_serializer, field_validator
 
 from cri_lib.bundled import ROOT
 from cri_lib.validation import Options
@@ -38,36 +39,64 @@ class EconomyRules(Options):
     excluded_exchanges: str | None = None
 
 
-class EconomyOptions(Options):
-    """The user's changes to `data/economies.csv`."""
+class GroupRules(Options):
+    """The columns of `data/calibration_groups.csv`."""
 
+    currency: str = Field(default="USD", pattern="^[A-Z]{3}$")
+    aggregate_dtd: bool = True
+    standardise_rate: bool = True
+    index_return_tail: float = Field(default=0.0, ge=0, lt=0.5)
+    financial_dummy: bool = False
+    leave_out: str = ""
+
+
+def _changed(table: pd.DataFrame, changes: Mapping[str, Options], kind: type[Options]) -> pd.DataFrame:
+    rows = {key: row.dropna().to_dict() for key, row in table[list(kind.model_fields)].iterrows()}
+    for key, given in changes.items():
+        rows[key] = {**rows.get(key, {}), **given.model_dump(exclude_unset=True)}
+    return pd.DataFrame.from_dict({key: dict(kind(**row)) for key, row in rows.items()}, "index")
+
+
+class EconomyOptions(Options):
+    """The user's changes to `data/calibration_groups.csv` and `data/economies.csv`."""
+
+    groups: dict[str, GroupRules] = Field(
+        default={},
+        description="Changes and additions to the table of calibration groups: {nordic: {currency: EUR}}",
+    )
     economies: dict[str, EconomyRules] = Field(
         default={},
         description="Changes and additions to the table of economies: {BMU: {group: north_america}}",
     )
 
+    @field_validator("groups")
+    @classmethod
+    def _fit_for_file_names(cls, given: dict[str, GroupRules]) -> dict[str, GroupRules]:
+        for name in given:
+            if not re.fullmatch("[a-z][a-z0-9_]*", name) or name == "index":
+                raise ValueError(f"'{name}' will name a file, so use lower-case letters, digits and _, and not 'index'")
+        return given
+
     @field_validator("economies")
     @classmethod
-    def _known_names(cls, given: dict[str, EconomyRules]) -> dict[str, EconomyRules]:
+    def _known_names(cls, given: dict[str, EconomyRules], info: ValidationInfo) -> dict[str, EconomyRules]:
+        groups = group_names(info.data)
         for code, rules in given.items():
             if plain_words(code) not in vocabulary("economy"):
                 raise ValueError(f"'{code}' is not an ISO country code")
-            if rules.group is not None and rules.group not in calibration_groups().index:
-                raise ValueError(f"the calibration groups are {', '.join(calibration_groups().index)}")
+            if rules.group is not None and rules.group not in groups:
+                raise ValueError(f"the calibration groups are {', '.join(groups)}; the groups setting adds others")
         return {vocabulary("economy")[plain_words(code)]: rules for code, rules in given.items()}
 
-    @field_serializer("economies")
-    def _changes_only(self, given: dict[str, EconomyRules]) -> dict[str, Any]:
+    @field_serializer("economies", "groups")
+    def _changes_only(self, given: dict[str, Options]) -> dict[str, Any]:
         return {code: rules.model_dump(mode="json", exclude_unset=True) for code, rules in given.items()}
 
     def rules(self) -> pd.DataFrame:
         """A row per economy that has a calibration group, with its own rules and its group's."""
-        rows = {code: row.dropna().to_dict() for code, row in _table("economies").set_index("economy").iterrows()}
-        for code, changes in self.economies.items():
-            rows[code] = {**rows.get(code, {}), **changes.model_dump(exclude_unset=True)}
-        table = pd.DataFrame.from_dict({code: dict(EconomyRules(**row)) for code, row in rows.items()}, "index")
+        table = _changed(_table("economies").set_index("economy"), self.economies, EconomyRules)
         table = table.astype({"euro_from": "datetime64[us]", "ifrs_from": "datetime64[us]"})
-        groups = calibration_groups().rename(columns={"name": "group_name", "currency": "group_currency"})
+        groups = _changed(calibration_groups(), self.groups, GroupRules).rename(columns={"currency": "group_currency"})
         table = table.join(groups, on="group", how="inner").rename_axis("economy")
         return table.assign(currency=table["currency"].fillna(table["group_currency"]))
 
@@ -75,6 +104,16 @@ class EconomyOptions(Options):
 def calibration_groups() -> pd.DataFrame:
     """One row per calibration group, with the rules its economies share."""
     return _table("calibration_groups").set_index("group")
+
+
+def group_names(settings: Mapping[str, Any]) -> list[str]:
+    """The table's calibration groups, and those that the `groups` setting adds."""
+    return list(dict.fromkeys([*calibration_groups().index, *settings.get("groups", {})]))
+
+
+def usual_breaks(group: str) -> list[dict[Any, Any]]:
+    """The structural breaks that `data/breaks.csv` gives a calibration group."""
+    return _table("breaks").query("group == @group").drop(columns="group").to_dict("records")
 
 
 def public_files() -> pd.DataFrame:

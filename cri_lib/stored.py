@@ -11,7 +11,10 @@ from cri_lib.files import replacing
 
 
 class Stored(BaseModel):
-    """A subclass names its `FORMAT`, and raises its `VERSION` when its fields change meaning."""
+    """A subclass names its `FORMAT`, and raises its `VERSION` when its fields change meaning.
+
+    Its validators find the file's version in their context, and bring earlier ones up to date.
+    """
 
     FORMAT: ClassVar[str]
     VERSION: ClassVar[int] = 1
@@ -34,13 +37,13 @@ class Stored(BaseModel):
             content = None
         if not isinstance(content, dict) or content.get("format") != cls.FORMAT:
             raise InputError(f"{path} is damaged or is not a {cls.FORMAT} file. {cls.REMEDY}")
-        if content.get("version") != cls.VERSION:
+        if content.get("version") not in range(1, cls.VERSION + 1):
             raise InputError(
-                f"{path} has format version {content.get('version')}, and this release reads version "
-                f"{cls.VERSION}. Upgrade cri-book to open it."
+                f"{path} has format version {content.get('version')}, and this release reads up to "
+                f"version {cls.VERSION}. Upgrade cri-book to open it."
             )
         try:
-            return cls.model_validate(content)
+            return cls.model_validate(content, context={"version": content["version"]})
         except ValidationError as error:
             first = error.errors()[0]
             where = ".".join(map(str, first["loc"][:3])) or "contents"

@@ -20,6 +20,9 @@ FAST: dict[str, Any] = {
     "error_model": "numpy",
     "cache": True,
 }
+THREADED: dict[str, Any] = {**FAST, "nogil": True}
+# For functions that allocate nothing: without reference counts, threads have nothing to contend for.
+KERNEL: dict[str, Any] = {**FAST, "_nrt": False}
 _INLINED = {**FAST, "fastmath": {"contract", "nsz"}, "forceinline": True}
 
 

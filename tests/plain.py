@@ -94,3 +94,10 @@ def dtd(days, delta):
     sigma, debt = best_sigma(days, delta)[0], default_point(days, delta)
     assets = implied_assets(days["market_cap"].to_numpy(), debt, days["rate"].to_numpy(), sigma)[-1]
     return np.log(assets / debt[-1]) / sigma, sigma, assets
+
+
+def broken_coefficient(base, jump, rate_before, rate_after, years, impulse):
+    """Section 1.3.2, with `years` for t - t0."""
+    if years <= 0:
+        return base + jump / (1 + np.exp(-rate_before * years))
+    return base + jump / (1 + np.exp(-rate_after * (-years if impulse else years)))

@@ -37,4 +37,4 @@ def label(covariate: str) -> str:
     for base in ("rate", "size_level"):
         if covariate.startswith(f"{base}_"):
             return f"{LABELS[base]}, {covariate.removeprefix(f'{base}_').replace('_', ' ')}"
-    return {**LABELS, "dtd": "DTD"}.get(covariate, covariate.capitalize())
+    return {**LABELS, "dtd": "DTD", "financial": "Financial dummy"}.get(covariate, covariate.capitalize())

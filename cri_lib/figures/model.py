@@ -1,14 +1,13 @@
-"""Coefficient curves, PD term structures and the sampler's path."""
+"""Coefficient curves and PD term structures."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from cri_lib.covariates.names import label
 from cri_lib.figures import page, plots
-from cri_lib.intensity.model import Model, posterior_of
+from cri_lib.intensity.model import Model
 from cri_lib.reference import DEFAULT, calibration_groups
 
 _AHEAD = "Forward starting time (years)"
@@ -67,15 +66,52 @@ def own_coefficients(models: Mapping[str, Model]) -> None:
         )
 
 
-def estimate_and_truth(model: Model, truth: pd.DataFrame) -> Figure:
-    """Fitted default curves, two deviations of the cloud around them, and the true curves."""
-    fitted = model.coefficients()
-    spread = 2 * posterior_of(model).curve_deviations(fitted.index.to_numpy())
-    figure, panels = _curve_panels(list(fitted), label)
+def banded_curves(model: Model, intensity: str = DEFAULT, truth: pd.DataFrame | None = None) -> Figure:
+    """A model's curves at its end date with their self-normalised bands, and the true curves if known."""
+    bands = model.bands(intensity, level=0.9)
+    figure, panels = _curve_panels(list(bands.index.unique("covariate")), label)
     for name, panel in panels.items():
-        plots.lines(panel, {"Estimate": fitted[name]})
-        plots.band(panel, (fitted - spread)[name], (fitted + spread)[name], "Two deviations of the cloud")
-        plots.lines(panel, {"Truth": truth[name]}, color=plots.BLACK, linestyle="--")
+        plots.estimate_in_band(panel, bands.loc[name])
+        if truth is not None:
+            plots.lines(panel, {"Truth": truth[name]}, color=plots.BLACK, linestyle="--")
+    return plots.finish(figure)
+
+
+def largest(models: Mapping[str, Model]) -> Model:
+    """The model with the most defaults behind it, which is announced."""
+    group = max(models, key=lambda name: models[name].counts["defaults"])
+    page.say(f"Shown here: {group_name(group)}, which has the most defaults.")
+    return models[group]
+
+
+def parameter_intervals(model: Model, names: Collection[str]) -> None:
+    """Some curves' Nelson-Siegel parameters with their intervals."""
+    rows = model.intervals(level=0.9).reset_index().query("curve in @names")
+    rows = rows.assign(
+        curve=rows["curve"].map(label), parameter=rows["parameter"].str.replace("rho", "\N{GREEK SMALL LETTER RHO}")
+    )
+    page.table(page.in_words(rows), "+.3f", "Parameters of the default intensity, with 90% intervals")
+
+
+def breaks(
+    models: Mapping[str, Model], first: pd.Timestamp, truth: Callable[..., pd.DataFrame] | None = None
+) -> Figure | None:
+    """Each default coefficient that has a break, against the date of the prediction, from `first` on."""
+    cases = [(group, model, one) for group, model in models.items() for one in model.breaks[DEFAULT]]
+    if not cases:
+        page.say("No model of this run has a structural break.")
+        return None
+    titles = [f"{group_name(group)}: {label(one.covariate)}" for group, _, one in cases]
+    figure, axes = plots.titled(titles, 3 if len(cases) == 3 else 2, 2.4, "Date of the prediction", "Coefficient")
+    for panel, (_, model, one) in zip(axes, cases, strict=True):
+        when, row = pd.Timestamp(one.date) + pd.offsets.MonthEnd(0), min(model.periods_per_year, model.horizons) // 2
+        dates = pd.date_range(first, model.end, freq="QE").union([when])
+        path = pd.DataFrame([model.bands(level=0.9, date=date).loc[one.covariate].iloc[row] for date in dates], dates)
+        plots.estimate_in_band(panel, path)
+        if truth:
+            true = pd.Series([truth(date)[one.covariate].iloc[row] for date in dates], dates)
+            plots.lines(panel, {"Truth": true}, color=plots.BLACK, linestyle="--")
+        panel.axvline(when, color=plots.GREY, linestyle=":", label="Break")
     return plots.finish(figure)
 
 
@@ -102,42 +138,6 @@ def formula_and_frequency(predicted: pd.Series, observed: pd.Series) -> Figure:
     return plots.finish(figure)
 
 
-def tempering(model: Model) -> Figure:
-    """How much of the data had been taken in after each tempering step, and the ESS before resampling."""
-    posterior = posterior_of(model)
-    path = posterior.path[~posterior.path["correction"]].set_axis(
-        np.arange(1, 1 + (~posterior.path["correction"]).sum())
-    )
-    figure, (left, right) = plots.canvas(2, height=2.6)
-    plots.lines(
-        left,
-        {"": path["period"] - 1 + path["power"]},
-        "Tempering step",
-        "Months of data taken in",
-        marker=".",
-    )
-    plots.lines(
-        right,
-        {"": 100 * path["ess"] / len(posterior.weights)},
-        "Tempering step",
-        "ESS (% of particles)",
-        marker=".",
-    )
-    right.axhline(25, color=plots.GREY, linestyle=":")
-    right.set_ylim(0, 100)
-    return figure
-
-
-def diagnostics(models: Mapping[str, Model]) -> None:
-    """The sampler's effort and effective sample sizes for each model and intensity."""
-    rows = pd.concat(
-        {group_name(name): model.diagnostics() for name, model in models.items()}, names=["Fit"]
-    ).reset_index()
-    rows["intensity"] = rows["intensity"].str.replace("_", " ")
-    headings = {"correction_ess": "ESS at correction", "final_ess": "Final ESS"}
-    page.table(page.in_words(rows.drop(columns="sampler").rename(columns=headings)), ",.0f")
-
-
 def samples(models: Mapping[str, Model]) -> None:
     """What each model was fitted to."""
     headings = {
@@ -155,23 +155,3 @@ def samples(models: Mapping[str, Model]) -> None:
         for group, model in models.items()
     }
     page.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("Group"))
-
-
-def agreement(reference: Model, others: Mapping[str, Model], panel: pd.DataFrame) -> None:
-    """How far other fits' default curves and PDs lie from a reference fit's."""
-    fitted, horizon = reference.coefficients(), reference.horizons
-    spread, pds = (
-        posterior_of(reference).curve_deviations(fitted.index.to_numpy()),
-        reference.predict(panel, horizon),
-    )
-    rows = {
-        name: {
-            "Largest gap in a curve (cloud deviations)": ((model.coefficients() - fitted).abs() / spread)
-            .to_numpy()
-            .max(),
-            f"Median change in {horizon}-month PD (%)": 100
-            * (model.predict(panel, horizon) / pds - 1).abs().median().item(),
-        }
-        for name, model in others.items()
-    }
-    page.table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("Compared with the usual fit"), ".2f")

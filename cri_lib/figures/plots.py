@@ -79,6 +79,12 @@ def band(axes: Axes, low: pd.Series, high: pd.Series, label: str, colour: str = 
     axes.fill_between(low.index, low.to_numpy(), high.to_numpy(), color=colour, alpha=0.2, linewidth=0, label=label)
 
 
+def estimate_in_band(axes: Axes, table: pd.DataFrame) -> None:
+    """A line and its shading, from the columns of `Model.bands` at level 0.9."""
+    lines(axes, {"Estimate": table["estimate"]})
+    band(axes, table["lower"], table["upper"], "90% self-normalised band")
+
+
 def log_scale(axes: Axes) -> None:
     """A logarithmic vertical axis with plain numbers on it."""
     axes.set_yscale("log")

@@ -1,9 +1,9 @@
-"""From a panel and its events to a `Model` (report 1.2, 1.3 and 3.3)."""
+"""From a panel and its events to a `Model`, afresh or by updating one (report 1.2, 1.3 and 3.3)."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,23 @@ from threadpoolctl import threadpool_limits
 from cri_lib import frames
 from cri_lib.errors import FitWarning, InputError, suggest
 from cri_lib.intensity import support
+from cri_lib.intensity.breaks import INTERCEPT, Break
 from cri_lib.intensity.direct_sampler import sample_directly
-from cri_lib.intensity.model import INTERCEPT, Model, design_matrix
+from cri_lib.intensity.form import form_of
+from cri_lib.intensity.model import Model, options_of, posterior_of
 from cri_lib.intensity.model_file import FitOptions
-from cri_lib.intensity.nelson_siegel import LOG_DECAY
-from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
 from cri_lib.intensity.posterior import Posterior
-from cri_lib.intensity.prior import Prior
+from cri_lib.intensity.prior import wide_prior
+from cri_lib.intensity.recursion import Recursion, joined, outdated
+from cri_lib.intensity.sample import EVENTS_ARE, Sample, sample_of
 from cri_lib.intensity.stand_in_sampler import sample_with_stand_in
-from cri_lib.reference import DEFAULT, OTHER_EXIT
+from cri_lib.intensity.task import Task
+from cri_lib.intensity.tempering import resample
+from cri_lib.reference import DEFAULT
 from cri_lib.validation import validated
 
+_RENEWAL_PARTICLES = 100
 _SAMPLERS = {"stand_in": sample_with_stand_in, "direct": sample_directly}
-_EVENTS_ARE = {DEFAULT: "defaults", OTHER_EXIT: "other exits"}
 
 
 def calibrate(
@@ -38,7 +42,8 @@ def calibrate(
     particles: int = 1000,
     seed: int = 0,
     nonpositive: Iterable[str] = (),
-    breaks: Sequence[Any] = (),
+    breaks: Sequence[Break | Mapping[str, Any]] = (),
+    long_run: Iterable[str] = (),
     sampler: str = "stand_in",
     prior_deviation: float = 5.0,
 ) -> Model:
@@ -54,7 +59,10 @@ def calibrate(
         particles: The size of the SMC cloud.
         seed: The same seed gives the same model.
         nonpositive: Covariates whose default coefficient may not be positive at any horizon.
-        breaks: Must be empty; structural breaks are not supported.
+        breaks: Structural breaks, each a `Break` or a dict of its fields. One with too few events on either
+            side is left out, with a warning.
+        long_run: Covariates that do not change, such as a sector dummy. Like the intercept's, their curves
+            tend to a level of their own and not to zero.
         sampler: "stand_in", or "direct" for the far slower sampler that checks it.
         prior_deviation: Of the normal prior on each curve's weights, per standard deviation of its covariate.
 
@@ -62,101 +70,131 @@ def calibrate(
         InputError: For unusable tables or arguments, and for too few defaults. A usable but doubtful fit
             gives a `FitWarning`, which is also kept in `Model.notes`.
     """
-    names, last_date = _names(covariates), frames.one_date(end, "end")
-    if len(breaks):
-        raise InputError("Structural breaks are not supported. Leave breaks empty, or add a dummy covariate.")
-    options = _options(
-        names,
+    last_date = frames.one_date(end, "end")
+    options = checked_options(
+        covariates=_names(covariates),
         horizons=horizons,
         particles=particles,
         seed=seed,
         nonpositive=_names(nonpositive),
+        breaks=[breaks] if isinstance(breaks, Break | Mapping) else breaks,
+        long_run=_names(long_run),
         sampler=sampler,
         prior_deviation=prior_deviation,
     )
-    outcomes = follow_firms(panel, events, last_date, periods_per_year)
-    in_sample = outcomes.observable >= 1
-    at_risk = in_sample & (outcomes.exit_period >= 1)
-    design = design_matrix(panel.loc[at_risk], names)
-    complete = ~np.isnan(design).any(axis=1)
-    used = at_risk.copy()
-    used[at_risk] = complete
-    if not used.any():
+    return fit(panel, events, last_date, periods_per_year, options)
+
+
+def update_model(model: Model, panel: pd.DataFrame, events: pd.DataFrame, *, end: Any) -> Model:
+    """Bring a model up to a later `end`, or to revised data, at a fraction of the cost of `calibrate` (report 1.3.5).
+
+    `panel` and `events` hold the whole history as now known. The coefficients are those of a fresh fit with
+    the model's own options, within Monte Carlo error. The recursive estimates of earlier periods are kept,
+    and those of the new periods are added. If revisions have left the earlier ones behind, they are made
+    again with a small cloud. `model` is unchanged.
+
+    If the data now support other covariates or breaks than before, the fit starts afresh and says so.
+    """
+    last_date = frames.one_date(end, "end")
+    if last_date < model.end:
         raise InputError(
-            f"No row of the panel can be fitted: of {len(panel):,}, {np.sum(~in_sample):,} have no whole period "
-            f"before end={last_date:%Y-%m-%d}, {np.sum(in_sample & ~at_risk):,} follow their firm's exit and "
-            f"{np.sum(~complete):,} have a blank covariate. Check the end date and the covariates."
+            f"end={last_date:%Y-%m-%d} lies before the model's own end, {model.end:%Y-%m-%d}. "
+            "Give a later date, or use calibrate to go back in time."
         )
-    kept, notes = support.independent_columns(design[complete], names)
-    design, names, firm = design[complete][:, kept], [names[j - 1] for j in kept[1:]], outcomes.firm[used]
-
-    risks = {k: risk_sets(outcomes, used, design, k, options.horizons, periods_per_year) for k in _EVENTS_ARE}
-    found = {kind: support.firms_with_event(firm, risk.event) for kind, risk in risks.items()}
-    support.check_defaults(found[DEFAULT], len(kept))
-    reach = int(np.max(risks[DEFAULT].survived + risks[DEFAULT].event))
-    if reach < options.horizons:
-        notes.append(f"No row is followed beyond {reach} periods, so later horizons are extrapolated.")
-    if not found[OTHER_EXIT]:
-        del risks[OTHER_EXIT]
-        notes.append("There are no other exits, so that intensity is zero: firms leave only by default.")
-    elif found[OTHER_EXIT] < support.events_needed(len(kept)):
-        risks[OTHER_EXIT] = replace(risks[OTHER_EXIT], design=design[:, :1])
-        notes.append(f"Only {found[OTHER_EXIT]} other exits, so that intensity has an intercept alone.")
-
-    posteriors = {}
-    for stream, (kind, risk) in enumerate(risks.items()):
-        fitted = names[: risk.design.shape[1] - 1]
-        signed = [kind == DEFAULT and name in options.nonpositive for name in fitted]
-        rng = np.random.default_rng([options.seed, stream])
-        posteriors[kind], doubts = _fit(risk, signed, len(kept), options, rng, _EVENTS_ARE[kind])
-        notes += support.thin_evidence(risk, firm, fitted, _EVENTS_ARE[kind]) + doubts
-    for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
-    counts = {
-        "rows": used.sum(),
-        "firms": len(np.unique(firm)),
-        "defaults": found[DEFAULT],
-        "other_exits": found[OTHER_EXIT],
-        "rows_incomplete": np.sum(~complete),
-        "rows_after_exit": np.sum(in_sample & ~at_risk),
-        "rows_too_late": np.sum(~in_sample),
-        "events_without_rows": outcomes.unmatched_events,
-    }
-    counts = {name: int(count) for name, count in counts.items()}
-    shape = options.horizons, int(periods_per_year)
-    return Model(tuple(names), *shape, last_date, counts, tuple(notes), options, posteriors)
+    return fit(panel, events, last_date, model.periods_per_year, options_of(model), model)
 
 
 def _names(given: Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _options(covariates: list[str], **given: Any) -> FitOptions:
+def checked_options(**given: Any) -> FitOptions:
+    """The arguments of `calibrate` that are not data."""
+    covariates = given["covariates"]
     for name in covariates:
         if not isinstance(name, str) or name == INTERCEPT or covariates.count(name) > 1:
             raise InputError(f"Covariate {name!r} needs a text name of its own, other than '{INTERCEPT}'.")
-    for name in given["nonpositive"]:
-        if name not in covariates:
-            raise InputError(f"nonpositive names '{name}', which is no covariate. {suggest(name, covariates)}")
-    return validated(FitOptions, given)
+    options = validated(FitOptions, given)
+    broken = [one.covariate for one in options.breaks if one.covariate != INTERCEPT]
+    for argument, names in (("nonpositive", options.nonpositive), ("long_run", options.long_run), ("breaks", broken)):
+        for name in (name for name in names if name not in covariates):
+            known = [*covariates, INTERCEPT] if argument == "breaks" else covariates
+            raise InputError(f"{argument} names '{name}', which is no covariate. {suggest(name, known)}")
+    for name in set(options.nonpositive) & set(options.long_run):
+        raise InputError(f"'{name}' cannot be both nonpositive and long_run. Take it out of one of them.")
+    labels = [one.name for one in options.breaks]
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise InputError(f"The break in {label} is declared twice. Keep one.")
+    return options
 
 
-def _fit(
-    risk: RiskSets, signed: list[bool], curves: int, options: FitOptions, rng: np.random.Generator, label: str
+def fit(
+    panel: pd.DataFrame,
+    events: pd.DataFrame,
+    end: pd.Timestamp,
+    per_year: int,
+    options: FitOptions,
+    earlier: Model | None = None,
+) -> Model:
+    """A model with these options, starting from an `earlier` one wherever that has the same form."""
+    sample = sample_of(panel, events, end, per_year, options)
+    posteriors, notes = {}, list(sample.notes)
+    for stream, kind in enumerate(sample.risks):
+        start = _reusable(earlier, sample, kind, options) if earlier else None
+        if earlier and start is None:
+            notes.append(
+                f"The intensity of {EVENTS_ARE[kind]} was fitted afresh: the earlier model has other covariates, "
+                "breaks or options, or no recursive estimates."
+            )
+        rng = np.random.default_rng([options.seed, stream, *([end.toordinal()] if start else [])])
+        # BLAS threads would idle against numba's, and their number would change the last digits.
+        with threadpool_limits(1, user_api="blas"):
+            posteriors[kind], doubts = _fit_intensity(sample, kind, options, start, rng)
+        notes += doubts
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
+    shape = sample.covariates, options.horizons, int(per_year), end
+    return Model(*shape, sample.counts, tuple(notes), options, posteriors, sample.breaks)
+
+
+def _reusable(earlier: Model, sample: Sample, kind: str, options: FitOptions) -> Posterior | None:
+    """The earlier model's posterior, if it has recursive estimates of the same curves."""
+    same_options = options_of(earlier).model_copy(update={"seed": options.seed}) == options
+    if not same_options or earlier.covariates != sample.covariates or earlier.breaks.get(kind) != sample.breaks[kind]:
+        return None
+    posterior = posterior_of(earlier, kind)
+    return posterior if posterior.recursion and posterior.breaks.columns == sample.risks[kind].design.shape[1] else None
+
+
+def _fit_intensity(
+    sample: Sample, kind: str, options: FitOptions, earlier: Posterior | None, rng: np.random.Generator
 ) -> tuple[Posterior, list[str]]:
-    """One intensity in the covariates' own units, padded with zero curves up to `curves`, and any doubts."""
-    # Scaled but not centred: centring would change the model, since only the intercept has a level.
+    """One intensity in the covariates' own units, and any doubts about it."""
+    risk, breaks, label = sample.risks[kind], sample.breaks[kind], EVENTS_ARE[kind]
+    names, times = sample.covariates[: risk.design.shape[1] - 1], np.arange(risk.horizons) * risk.period_length
+    form = form_of(times, names, options.nonpositive if kind == DEFAULT else (), options.long_run, breaks)
+    # Scaled but not centred: centring would change the model, since most curves have no level.
     scale = np.concatenate([[1.0], risk.design[:, 1:].std(axis=0)])
     scaled = replace(risk, design=risk.design / scale)
     deviation = np.full(len(scale), options.prior_deviation)
     # The intercept must be free to offset every covariate's mean.
     deviation[0] *= np.linalg.norm(scaled.design.mean(axis=0))
-    prior = Prior(np.arange(risk.horizons) * risk.period_length, deviation, np.array([False, *signed]))
-    # BLAS threads would idle against numba's, and their number would change the last digits.
-    with threadpool_limits(1, user_api="blas"):
-        posterior = _SAMPLERS[options.sampler](scaled, prior, options.particles, rng, f"fitting {label}")
-        doubts = support.poor_mixing(scaled, prior, posterior, label)
-    parameters = np.zeros((options.particles, curves, 4))
-    parameters[:, : len(scale)] = posterior.parameters
-    parameters[:, : len(scale), :LOG_DECAY] /= scale[:, None]
-    return replace(posterior, parameters=parameters), doubts
+    task = Task(scaled, wide_prior(form, deviation), sample.periods[kind], options.particles, f"fitting {label}")
+    sampler = _SAMPLERS[options.sampler]
+    found = _updated(earlier.in_units(1 / scale), task, sampler, rng) if earlier else sampler(task, rng)
+    return found.in_units(scale).as_stored(), support.poor_mixing(task, found, label)
+
+
+def _updated(
+    earlier: Posterior, task: Task, sampler: Callable[[Task, np.random.Generator], Posterior], rng: np.random.Generator
+) -> Posterior:
+    """Re-initialise from the earlier cloud and add the new periods (report 1.3.5)."""
+    kept = cast(Recursion, earlier.recursion)
+    new = task.periods[task.periods >= min(kept.periods[-1] + 1, task.periods[-1])]
+    found = sampler(replace(task, periods=new, earlier=earlier.parameters[resample(earlier.weights, rng)]), rng)
+    added, count = cast(Recursion, found.recursion), len(task.periods) - len(new)
+    recursion = joined([kept.take(slice(count)), added])
+    if not np.array_equal(recursion.periods, task.periods) or outdated(kept, recursion):
+        again = sampler(replace(task, particles=min(task.particles, _RENEWAL_PARTICLES)), rng)
+        recursion = joined([cast(Recursion, again.recursion).take(slice(count)), added])
+    return replace(found, recursion=recursion)

@@ -7,87 +7,102 @@ proposal alone loses the posterior once there are a dozen curves, so each move a
 
 import numpy as np
 
-from cri_lib.arrays import Floats
+from cri_lib.arrays import Flags, Floats
+from cri_lib.intensity.expansion import expand
 from cri_lib.intensity.guided_proposal import Guide, spread_of
 from cri_lib.intensity.likelihood import Likelihood
-from cri_lib.intensity.nelson_siegel import LEVEL, curves
+from cri_lib.intensity.nelson_siegel import curves
 from cri_lib.intensity.outcomes import RiskSets
-from cri_lib.intensity.posterior import Posterior, tempering_path
-from cri_lib.intensity.prior import Prior
-from cri_lib.intensity.stand_in import expand
-from cri_lib.intensity.tempering import Cloud, cross, metropolis
+from cri_lib.intensity.posterior import NEW_DATA, RESTART, Posterior, Trail
+from cri_lib.intensity.prior import Prior, curve_moments, fitted_normal
+from cri_lib.intensity.stand_in import Calendar, calendar_of
+from cri_lib.intensity.task import Task
+from cri_lib.intensity.tempering import Cloud, Move, cross, metropolis
 from cri_lib.progress import progress_bar
 
 WALK_SCALE = 0.2
+RESTART_EVERY = 10
 # The report's few moves a period leave two seeds' curves several cloud deviations apart on short samples.
 _SETTLING_MOVES = 30
 _EXPANSION_POINTS = 8
 
 
-def propose_mixture(parameters: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def propose_mixture(parameters: Floats, free: Flags, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The report's proposal, and the log ratio of its backward to its forward density (Eq. 25).
 
     Each particle renews a random set of curves: with equal chances from the normal fitted to the cloud,
     curve by curve, or by a short random walk with the same shape.
     """
     count, size, _ = parameters.shape
-    mean = parameters.mean(axis=0)
-    centred = parameters - mean
-    covariance = np.einsum("kja,kjb->jab", centred, centred) / count + 1e-14 * np.eye(4)
+    mean, covariance = curve_moments(parameters)
     root = np.linalg.cholesky(covariance)
     # Five to ten of sixteen curves in the report; the same shares of any other number.
     how_many = rng.integers(max(1, round(5 * size / 16)), max(1, round(10 * size / 16)) + 1, size=(count, 1))
-    chosen = rng.random((count, size)).argsort(axis=1) < how_many
-    free = np.repeat(chosen[..., None], 4, axis=2)
-    free[:, 1:, LEVEL] = False
+    renewed = (rng.random((count, size)).argsort(axis=1) < how_many)[..., None] & free
 
-    old = np.einsum("jab,kjb->kja", np.linalg.inv(root), centred) * free
-    noise = rng.standard_normal(parameters.shape) * free
+    old = np.einsum("jab,kjb->kja", np.linalg.inv(root), parameters - mean) * renewed
+    noise = rng.standard_normal(parameters.shape) * renewed
     new = np.where(rng.random((count, 1, 1)) < 0.5, noise, old + WALK_SCALE * noise)
     walk = -0.5 * np.sum(((new - old) / WALK_SCALE) ** 2, axis=(1, 2))
-    walk -= free.sum(axis=(1, 2)) * np.log(WALK_SCALE)
+    walk -= renewed.sum(axis=(1, 2)) * np.log(WALK_SCALE)
     backward, forward = (np.logaddexp(-0.5 * np.sum(z**2, axis=(1, 2)), walk) for z in (old, new))
-    return parameters + np.einsum("jab,kjb->kja", root, new - old) * free, backward - forward
+    return parameters + np.einsum("jab,kjb->kja", root, new - old) * renewed, backward - forward
 
 
-class ExactPeriod:
-    """The bridge that adds one period's rows to the earlier ones (Eq. 18)."""
+class ExactBridge:
+    """From `start` times the likelihood of the `earlier` rows to `prior` times that of all rows (Eq. 18)."""
 
-    def __init__(self, guide: Guide, earlier: RiskSets, added: RiskSets) -> None:
-        self.guide, self.prior, self.rows = guide, guide.prior, (earlier, added)
-        self.earlier, self.added = Likelihood(earlier), Likelihood(added)
+    def __init__(
+        self, start: Prior, prior: Prior, earlier: RiskSets, added: RiskSets, calendar: Calendar, guide: Guide
+    ) -> None:
+        self.start, self.prior, self.rows, self.calendar, self.guide = start, prior, (earlier, added), calendar, guide
+        self.earlier, self.added = (Likelihood(rows, calendar.breaks) for rows in self.rows)
 
     def evaluate(self, parameters: Floats) -> Cloud:
-        base, gain = self.prior.log_density(parameters), np.zeros(len(parameters))
+        base, gain = self.start.log_density(parameters), np.zeros(len(parameters))
         allowed = np.isfinite(base)
-        coefficients = curves(parameters[allowed], self.prior.times)
-        base[allowed] += self.earlier(coefficients)
-        gain[allowed] = self.added(coefficients)
+        values = curves(parameters[allowed], self.prior.form.times)
+        gain[allowed] = self.added(values) + self.prior.log_density(parameters[allowed]) - base[allowed]
+        base[allowed] += self.earlier(values)
         return Cloud(parameters, gain, base)
 
-    def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> tuple[Cloud, float]:
-        cloud, by_mixture = metropolis(self, cloud, power, propose_mixture(cloud.parameters, rng), rng)
+    def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> Move:
+        mixture = propose_mixture(cloud.parameters, self.prior.form.free, rng)
+        cloud, by_mixture = metropolis(self, cloud, power, mixture, rng)
         around = spread_of(cloud.parameters, self.prior, _EXPANSION_POINTS, rng)
-        local = expand(self.rows[0], around) + expand(self.rows[1], around) * power
-        cloud, by_guide = metropolis(self, cloud, power, self.guide.propose(cloud.parameters, local, rng), rng)
+        earlier, added = (expand(rows, around, self.calendar).total() for rows in self.rows)
+        guided = self.guide.propose(
+            cloud.parameters, earlier.plus(added, power), self.start.toward(self.prior, power), rng
+        )
+        cloud, by_guide = metropolis(self, cloud, power, guided, rng)
         self.guide.adapt(by_guide)
-        return cloud, by_mixture + by_guide
+        return Move(cloud, by_mixture + by_guide, (by_mixture + by_guide) / 2)
 
 
-def sample_directly(risk: RiskSets, prior: Prior, particles: int, rng: np.random.Generator, label: str) -> Posterior:
-    """Particles for Eq. 17 at the last period, reached one period at a time."""
-    parameters, periods, steps = prior.draw(particles, rng), np.unique(risk.period), []
-    guide = Guide(prior)
-    with progress_bar(label, len(periods), "period") as bar:
-        for period in periods:
-            earlier, added = risk.take(risk.period < period), risk.take(risk.period == period)
-            bridge = ExactPeriod(guide, earlier, added)
-            parameters, taken = cross(bridge, bridge.evaluate(parameters), rng)
-            steps.append(taken)
+def sample_directly(task: Task, rng: np.random.Generator) -> Posterior:
+    """Particles for Eq. 17 at the last period, reached one period at a time.
+
+    Every tenth period the cloud is drawn anew from its fitted normal, and tempered to all the rows so far.
+    """
+    prior, calendar, guide = task.prior, calendar_of(task.risk.month, task.prior.form.breaks), Guide()
+    trail, taken = Trail(prior.form, task.periods), 0
+    parameters: Floats = np.empty(0)
+    weights = np.full(task.particles, 1 / task.particles)
+    with progress_bar(task.label, len(task.periods), "period") as bar:
+        for n, period in enumerate(task.periods):
+            start, rows = prior, task.risk.through(period)
+            if n % RESTART_EVERY == 0:
+                start = fitted_normal(prior.form, parameters) if n else task.start()
+                parameters, taken = start.draw(task.particles, rng), 0
+            bridge = ExactBridge(start, prior, rows.take(slice(taken)), rows.take(slice(taken, None)), calendar, guide)
+            parameters, steps = cross(bridge, bridge.evaluate(parameters), rng)
+            trail.crossed(NEW_DATA if start is prior else RESTART, steps)
+            trail.reached(parameters, weights)
+            taken = len(rows.month)
             bar.update()
     cloud = bridge.evaluate(parameters)
-    with progress_bar(f"{label}, last moves", _SETTLING_MOVES, "move") as bar:
+    with progress_bar(f"{task.label}, last moves", _SETTLING_MOVES, "move") as bar:
         for _ in range(_SETTLING_MOVES):
-            cloud, _ = bridge.move(cloud, 1.0, rng)
+            cloud = bridge.move(cloud, 1.0, rng).cloud
             bar.update()
-    return Posterior(cloud.parameters, np.full(particles, 1 / particles), tempering_path(steps, []), None)
+    return trail.posterior(cloud.parameters, weights, None)

@@ -1,288 +1,298 @@
 """Markov moves for a quadratic stand-in times the prior.
 
-Given the decay times d, that density is a truncated Gaussian in the other Nelson-Siegel parameters, the
-"weights". Particles lie on curved ridges along which d and the weights trade off, and a random walk
-crosses them slowly. Here a new d carries the weights with it: they keep their standardised distance
+Given the decay times d and the rates of transition, that density is a truncated Gaussian in the weights.
+Particles lie on curved ridges along which d and the weights trade off, and a random walk crosses them
+slowly. Here a new d, or a new rate, carries the weights with it: they keep their standardised distance
 from their conditional mean, so the move is accepted as if they had been integrated out. Elliptical
 slice steps (Murray, Adams and MacKay 2010) refresh the weights within the constraints.
 
 Each update is reversible and updates are picked independently, so a run of them is reversible too and
 can serve as a proposal for the exact likelihood.
-
-Weights are in one vector: curve j's start and tail at 2j and 2j + 1, and the intercept's level last.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
-from cri_lib.arrays import Flags, Floats, Ints
-from cri_lib.intensity.nelson_siegel import LEVEL, LOG_DECAY, START, TAIL, fill_loadings
-from cri_lib.intensity.prior import LOG_DECAY_BOUNDS, Prior, curve_allowed
-from cri_lib.intensity.stand_in import Quadratic
-from cri_lib.vector_math import FAST
+from cri_lib.arrays import Floats, Ints
+from cri_lib.intensity import conditional_gaussian as gaussian
+from cri_lib.intensity.conditional_gaussian import Layout, State, copy, copy_rows
+from cri_lib.intensity.form import LOG_DECAY_BOUNDS, Form, curve_allowed, jumps_keep_sign
+from cri_lib.intensity.nelson_siegel import LOG_DECAY, START, TAIL, fill_loadings
+from cri_lib.intensity.prior import Prior
+from cri_lib.intensity.stand_in import GivenRates, Quadratic, new_given_rates, set_all_rates, set_rates
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import FAST, KERNEL, THREADED
 
-# These allocate nothing, so they need no reference counts, which threads would otherwise contend for.
-_KERNEL: dict[str, Any] = {**FAST, "_nrt": False}
-
-
-class _Target(NamedTuple):
-    times: Floats
-    linear: Floats
-    curvature: Floats
-    prior_precision: Floats
-    nonpositive: Flags
-    early: int
+_RATE_STEPS = 3  # in each update of a rate
 
 
-class _State(NamedTuple):
-    """One particle: its weights, their loadings by horizon, and their precision with the linear term as a
-    last column. For the weights now moving, `root` is the lower Cholesky factor of that precision, and
-    `score` their standardised shortfall from their conditional mean."""
+class _Workspace(NamedTuple):
+    """One thread's arrays. Between steps, `trial` has the loadings and system of `state`."""
 
-    weights: Floats
-    loadings: Floats
-    system: Floats
-    root: Floats
-    score: Floats
-
-
-@njit(**FAST)
-def _new_state(curves: int, horizons: int) -> _State:
-    size = 2 * curves + 1
-    return _State(
-        np.zeros(size),
-        np.ones((size, horizons)),
-        np.zeros((size, size + 1)),
-        np.zeros((size, size)),
-        np.zeros(size),
-    )
+    state: State
+    trial: State
+    given: GivenRates
+    before_step: GivenRates
+    rates: Floats  # by curve and horizon; only the rates' rows are used
+    scratch: Floats
+    rate_scratch: Floats
+    moving: Ints
 
 
-@njit(**_KERNEL)
-def _copy(source: Floats, into: Floats) -> None:
-    for i in range(source.size):
-        into.flat[i] = source.flat[i]
-
-
-@njit(**_KERNEL)
-def _fill_row(state: _State, target: _Target, a: int, stop: int) -> None:
-    """Weight a's precision with the weights before `stop`, and its linear term."""
-    loadings, size = state.loadings, len(state.weights)
-    i = a // 2 if a < size - 1 else 0
-    for b in range(stop):
-        j = b // 2 if b < size - 1 else 0
-        own, other, curvature = loadings[a], loadings[b], target.curvature[i, j]
-        total = target.prior_precision[i] if a == b else 0.0
-        for h in range(len(own)):
-            total += own[h] * curvature[h] * other[h]
-        state.system[a, b] = state.system[b, a] = total
-    total = 0.0
-    for h in range(loadings.shape[1]):
-        total += loadings[a, h] * target.linear[i, h]
-    state.system[a, size] = total
-
-
-@njit(**_KERNEL)
-def _slope(state: _State, a: int) -> float:
-    """The log density's derivative by weight a."""
-    row = state.system[a]
-    total = row[len(state.weights)]
-    for b in range(len(state.weights)):
-        total -= row[b] * state.weights[b]
-    return total
-
-
-@njit(**_KERNEL)
-def _log_density(state: _State) -> float:
-    total, size = 0.0, len(state.weights)
-    for a in range(size):
-        total += 0.5 * state.weights[a] * (state.system[a, size] + _slope(state, a))
-    return total
-
-
-@njit(**_KERNEL)
-def _factorise(state: _State, moving: Ints, first: int) -> None:
-    """Fill `root` from row `first` on, and all of `score`."""
-    root, score = state.root, state.score
-    for r in range(len(moving)):
-        row = root[r]
-        for c in range(r + 1 if r >= first else 0):
-            total, other = state.system[moving[r], moving[c]], root[c]
-            for m in range(c):
-                total -= row[m] * other[m]
-            row[c] = total / other[c] if c < r else np.sqrt(max(total, 1e-12))
-        total = _slope(state, moving[r])
-        for m in range(r):
-            total -= row[m] * score[m]
-        score[r] = total / row[r]
-
-
-@njit(**_KERNEL)
-def _shift(weights: Floats, moving: Ints, root: Floats, step: Floats) -> None:
-    """Add a step given in standardised units, which is overwritten."""
-    for r in range(len(moving) - 1, -1, -1):
-        row = root[r]
-        change = step[r] / row[r]
-        for m in range(r):
-            step[m] -= row[m] * change
-        weights[moving[r]] += change
-
-
-@njit(**_KERNEL)
-def _all_allowed(weights: Floats, loadings: Floats, target: _Target) -> bool:
-    for j in range(len(target.nonpositive)):
+@njit(**KERNEL)
+def _all_allowed(weights: Floats, loadings: Floats, form: Form) -> bool:
+    for j in range(form.breaks.columns + len(form.breaks.column)):
         a, b = 2 * j, 2 * j + 1
-        if not curve_allowed(weights[a], weights[b], loadings[a], loadings[b], target.early, target.nonpositive[j]):
+        if not curve_allowed(weights[a], weights[b], loadings[a], loadings[b], form.early, form.sign[j]):
+            return False
+    for b in range(len(form.breaks.column)):
+        j = form.breaks.column[b]
+        if form.sign[j] and not jumps_keep_sign(j, weights, loadings, form.breaks):
             return False
     return True
 
 
-@njit(**_KERNEL)
-def _slice_step(state: _State, target: _Target, moving: Ints, reach: float, scratch: Floats) -> None:
+@njit(**KERNEL)
+def _slice_step(state: State, form: Form, moving: Ints, reach: float, scratch: Floats) -> None:
     """Slide along a random ellipse about the conditional mean, shrinking the arc until the point is allowed."""
-    noise, step, proposed = scratch[0], scratch[1], scratch[2]
+    noise, across, inward, proposed = scratch[0], scratch[1], scratch[2], scratch[3]
     for r in range(len(moving)):
-        noise[r] = np.random.standard_normal()
+        noise[r] = across[r] = np.random.standard_normal()
+        inward[r] = state.score[r]
+    gaussian.unstandardise(state.root, across, len(moving))
+    gaussian.unstandardise(state.root, inward, len(moving))
+    copy(state.weights, proposed)
     low = -2 * np.pi * reach * np.random.random()
     high = low + 2 * np.pi * reach
     for _ in range(40):
         angle = low + (high - low) * np.random.random()
         cosine, sine = np.cos(angle), np.sin(angle)
         for r in range(len(moving)):
-            step[r] = state.score[r] * (1 - cosine) + noise[r] * sine
-        _copy(state.weights, proposed)
-        _shift(proposed, moving, state.root, step)
-        if _all_allowed(proposed, state.loadings, target):
-            _copy(proposed, state.weights)
+            proposed[moving[r]] = state.weights[moving[r]] + inward[r] * (1 - cosine) + across[r] * sine
+        if _all_allowed(proposed, state.loadings, form):
+            copy(proposed, state.weights)
             for r in range(len(moving)):
                 state.score[r] = state.score[r] * cosine - noise[r] * sine
             return
         low, high = (angle, high) if angle < 0 else (low, angle)
 
 
-@njit(**_KERNEL)
-def _choose_moving(j: int, nonpositive: Flags, moving: Ints) -> tuple[int, int]:
+@njit(**KERNEL)
+def _choose_moving(j: int, layout: Layout, moving: Ints) -> tuple[int, int]:
     """List the unconstrained weights, then curve j's; return how many come before curve j's, and in all.
 
     A signed weight may sit on its bound, where it would block every large step. So those of other curves
     stay put, and each of curve j's joins half of the time.
     """
-    moving[0], count = 2 * len(nonpositive), 1
-    for i in range(len(nonpositive)):
-        if i != j and not nonpositive[i]:
-            moving[count], moving[count + 1] = 2 * i, 2 * i + 1
-            count += 2
+    form, count = layout.form, 0
+    for a in range(len(layout.curve)):
+        i = layout.curve[a]
+        if i != j and not form.sign[i] and form.free[i, layout.slot[a]]:
+            moving[count] = a
+            count += 1
     others = count
-    for a in range(2 * j, 2 * j + 2):
-        if not nonpositive[j] or np.random.random() < 0.5:
+    for a in range(len(layout.curve)):
+        if layout.curve[a] == j and form.free[j, layout.slot[a]] and (not form.sign[j] or np.random.random() < 0.5):
             moving[count] = a
             count += 1
     return others, count
 
 
-@njit(**_KERNEL)
-def _copy_curve(source: _State, into: _State, j: int) -> None:
-    """Make two states agree again that differ by curve j's decay time."""
-    for a in range(2 * j, 2 * j + 2):
-        _copy(source.loadings[a], into.loadings[a])
-        _copy(source.system[a], into.system[a])
-        for b in range(len(source.weights)):
-            into.system[b, a] = source.system[b, a]
-
-
-@njit(**_KERNEL)
-def _decay_step(
-    state: _State, trial: _State, target: _Target, j: int, log_decay: float, moving: Ints, others: int
-) -> bool:
-    """Try a new d for curve j. `trial` has the loadings and system of `state` before and after."""
-    fill_loadings(log_decay, target.times, trial.loadings[2 * j], trial.loadings[2 * j + 1])
-    for a in range(2 * j, 2 * j + 2):
-        _fill_row(trial, target, a, len(state.weights))
-    _copy(state.weights, trial.weights)
-    _copy(state.root[:others], trial.root[:others])
-    _factorise(trial, moving, others)
+@njit(**KERNEL)
+def _carry_weights(state: State, trial: State, layout: Layout, j: int, moving: Ints, others: int, odds: float) -> bool:
+    """Accept or refuse `trial`, in which curve j's terms have changed at a prior log ratio of `odds`."""
+    copy(state.weights, trial.weights)
+    copy_rows(state.root, trial.root, 0, others, others)
+    gaussian.factorise(trial, moving, others)
     for r in range(len(moving)):
         trial.score[r] -= state.score[r]
-    _shift(trial.weights, moving, trial.root, trial.score)
-    log_ratio = _log_density(trial) - _log_density(state)
+    gaussian.unstandardise(trial.root, trial.score, len(moving))
+    for r in range(len(moving)):
+        trial.weights[moving[r]] += trial.score[r]
+    odds += gaussian.log_density(trial) - gaussian.log_density(state)
     for r in range(others, len(moving)):
-        log_ratio += np.log(state.root[r, r] / trial.root[r, r])  # the Jacobian of carrying the weights
-    if np.log(np.random.random()) < log_ratio and _all_allowed(trial.weights, trial.loadings, target):
-        _copy_curve(trial, state, j)
-        _copy(trial.weights, state.weights)
-        _copy(trial.root[others : len(moving)], state.root[others : len(moving)])
+        odds += np.log(state.root[r, r] / trial.root[r, r])  # the Jacobian of carrying the weights
+    if np.log(np.random.random()) < odds and _all_allowed(trial.weights, trial.loadings, layout.form):
+        gaussian.copy_curve(trial, state, layout, j)
+        copy(trial.weights, state.weights)
+        copy_rows(trial.root, state.root, others, len(moving), len(moving))
         return True
-    _copy_curve(state, trial, j)
+    gaussian.copy_curve(state, trial, layout, j)
+    return False
+
+
+@njit(**KERNEL)
+def _any_size(largest: float) -> float:
+    """A random step of any size down to a sixtieth of `largest`: a parameter may be pinned down or nearly free."""
+    return largest * 60 ** -(np.random.random() ** 2) * np.random.standard_normal()
+
+
+@njit(**KERNEL)
+def _decay_step(own: Floats, work: _Workspace, layout: Layout, j: int, moving: Ints, others: int, reach: float) -> bool:
+    """Try a new d for curve j, whose parameters are `own`."""
+    old, trial = own[LOG_DECAY], work.trial
+    new = old + _any_size(3 * reach)
+    if not LOG_DECAY_BOUNDS[0] <= new <= LOG_DECAY_BOUNDS[1]:
+        return False
+    fill_loadings(new, layout.form.times, trial.loadings[2 * j], trial.loadings[2 * j + 1])
+    gaussian.fill_curve(trial, work.given, layout, j, new, len(work.given.linear))
+    odds = (new - old) * (layout.shift[j, LOG_DECAY] - 0.5 * layout.precision[j, LOG_DECAY, LOG_DECAY] * (new + old))
+    accepted = _carry_weights(work.state, trial, layout, j, moving, others, odds)
+    own[LOG_DECAY] = new if accepted else old
+    return accepted
+
+
+@njit(**KERNEL)
+def _propose_rate(old: Floats, new: Floats, pool: Floats, i: int, reach: float) -> float:
+    """Write new parameters for rate curve i, and return the log Jacobian of the step.
+
+    Half of the steps follow the difference between two particles of the pool, and so the cloud's own shape.
+    """
+    copy(old, new)
+    kind = np.random.randint(8)
+    if kind >= 4:
+        one, other = pool[np.random.randint(len(pool)), i], pool[np.random.randint(len(pool)), i]
+        size = _any_size(reach)
+        for slot in range(4):
+            new[slot] += size * (one[slot] - other[slot])
+        return 0.0
+    step = _any_size(3 * reach)
+    if kind == 0:
+        new[LOG_DECAY] += step
+        return 0.0
+    new[START] *= np.exp(step * (kind & 1))
+    new[TAIL] *= np.exp(step * (kind >> 1))
+    return step * ((kind & 1) + (kind >> 1))
+
+
+@njit(**KERNEL)
+def _fill_rate(own: Floats, form: Form, loadings: Floats, values: Floats) -> bool:
+    """Write a rate's curve, and return whether it meets the constraints."""
+    fill_loadings(own[LOG_DECAY], form.times, loadings[0], loadings[1])
+    for h in range(len(values)):
+        values[h] = own[START] * loadings[0, h] + own[TAIL] * loadings[1, h]
+    within_bounds = LOG_DECAY_BOUNDS[0] <= own[LOG_DECAY] <= LOG_DECAY_BOUNDS[1]
+    return within_bounds and curve_allowed(own[START], own[TAIL], loadings[0], loadings[1], form.early, 1)
+
+
+@njit(**KERNEL)
+def _copy_jump(source: GivenRates, into: GivenRates, b: int, jump: int) -> None:
+    copy(source.linear[jump], into.linear[jump])
+    copy_rows(source.progress[b], into.progress[b], 0, source.progress.shape[1], source.progress.shape[2])
+    for j in range(len(source.linear)):
+        copy(source.curvature[jump, j], into.curvature[jump, j])
+        copy(source.curvature[jump, j], into.curvature[j, jump])
+
+
+@njit(**KERNEL)
+def _rate_step(
+    particle: Floats,
+    work: _Workspace,
+    target: tuple[Quadratic, Layout, Floats],
+    b: int,
+    i: int,
+    moving: Ints,
+    others: int,
+    reach: float,
+) -> bool:
+    """Try new parameters for curve i, a rate of break b."""
+    stand_in, layout, pool = target
+    breaks, old, new = stand_in.breaks, particle[i], work.scratch[0, :4]
+    jump, odds = breaks.columns + b, _propose_rate(old, new, pool, i, reach)
+    if _fill_rate(new, layout.form, work.rate_scratch, work.rates[i]):
+        for slot in range(4):
+            odds += layout.shift[i, slot] * (new[slot] - old[slot])
+            for other in range(4):
+                odds -= 0.5 * layout.precision[i, slot, other] * (new[slot] * new[other] - old[slot] * old[other])
+        _copy_jump(work.given, work.before_step, b, jump)
+        set_rates(work.given, stand_in, b, work.rates[breaks.rates[b, 0]], work.rates[breaks.rates[b, 1]])
+        gaussian.fill_curve(work.trial, work.given, layout, jump, particle[jump, LOG_DECAY], len(work.given.linear))
+        gaussian.fill_level_row(work.trial, work.given, layout, jump)
+        if _carry_weights(work.state, work.trial, layout, jump, moving, others, odds):
+            copy(new, old)
+            return True
+        _copy_jump(work.before_step, work.given, b, jump)
+    _fill_rate(old, layout.form, work.rate_scratch, work.rates[i])
     return False
 
 
 @njit(**FAST)
-def _move_particle(particle: Floats, target: _Target, updates: int, reach: float) -> None:
-    state, trial = _new_state(len(particle), len(target.times)), _new_state(len(particle), len(target.times))
-    weights = state.weights
-    chosen, scratch = np.empty(len(weights), np.int64), np.empty((3, len(weights)))
-    weights[-1] = particle[0, LEVEL]
-    for j in range(len(particle)):
-        weights[2 * j], weights[2 * j + 1] = particle[j, START], particle[j, TAIL]
-        fill_loadings(particle[j, LOG_DECAY], target.times, state.loadings[2 * j], state.loadings[2 * j + 1])
-    for a in range(len(weights)):
-        _fill_row(state, target, a, a + 1)
-    _copy(state.loadings, trial.loadings)
-    _copy(state.system, trial.system)
-
-    for _ in range(updates):
-        j = np.random.randint(len(particle))
-        others, count = _choose_moving(j, target.nonpositive, chosen)
-        moving = chosen[:count]
-        _factorise(state, moving, 0)
-        _slice_step(state, target, moving, reach, scratch)
-        # Steps of every size from 0.05 to 3, since d may be pinned down or anywhere within its bounds.
-        step = reach * 3 * 60 ** -(np.random.random() ** 2) * np.random.standard_normal()
-        log_decay = particle[j, LOG_DECAY] + step
-        within_bounds = LOG_DECAY_BOUNDS[0] <= log_decay <= LOG_DECAY_BOUNDS[1]
-        if within_bounds and _decay_step(state, trial, target, j, log_decay, moving, others):
-            particle[j, LOG_DECAY] = log_decay
-        _slice_step(state, target, moving, reach, scratch)
-
-    particle[0, LEVEL] = weights[-1]
-    for j in range(len(particle)):
-        particle[j, START], particle[j, TAIL] = weights[2 * j], weights[2 * j + 1]
+def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layout) -> None:
+    state, size, linear = work.state, len(layout.curve), len(work.given.linear)
+    for i in range(linear, len(particle)):
+        _fill_rate(particle[i], layout.form, work.rate_scratch, work.rates[i])
+    set_all_rates(work.given, stand_in, work.rates)
+    for a in range(size):
+        state.weights[a] = particle[layout.curve[a], layout.slot[a]]
+    for j in range(linear):
+        fill_loadings(particle[j, LOG_DECAY], layout.form.times, state.loadings[2 * j], state.loadings[2 * j + 1])
+        gaussian.fill_curve(state, work.given, layout, j, particle[j, LOG_DECAY], j + 1)
+    copy_rows(state.loadings, work.trial.loadings, 0, size, state.loadings.shape[1])
+    copy_rows(state.system, work.trial.system, 0, size, size + 1)
 
 
-@njit(parallel=True, **FAST)
-def _move_all(
-    parameters: Floats,
+@njit(**KERNEL)
+def _update(particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout, Floats], reach: float) -> float:
+    """Update a random curve, and return the share of its Metropolis steps that were accepted."""
+    layout, i, b = target[1], np.random.randint(len(particle)), 0
+    breaks, is_rate = layout.form.breaks, i >= len(work.given.linear)
+    while is_rate and breaks.rates[b, 1] < i:
+        b += 1
+    others, count = _choose_moving(breaks.columns + b if is_rate else i, layout, work.moving)
+    moving, accepted = work.moving[:count], 0.0
+    gaussian.factorise(work.state, moving, 0)
+    _slice_step(work.state, layout.form, moving, reach, work.scratch)
+    if is_rate:
+        for _ in range(_RATE_STEPS):
+            accepted += _rate_step(particle, work, target, b, i, moving, others, reach) / _RATE_STEPS
+    else:
+        accepted += _decay_step(particle[i], work, layout, i, moving, others, reach)
+    _slice_step(work.state, layout.form, moving, reach, work.scratch)
+    return accepted
+
+
+@njit(**THREADED)
+def _move_particles(
+    particles: Ints,
+    moved: Floats,
+    target: tuple[Quadratic, Layout, Floats],
     seeds: Ints,
-    times: Floats,
-    linear: Floats,
-    curvature: Floats,
-    prior_precision: Floats,
-    early: int,
-    nonpositive: Flags,
     updates: int,
     reach: float,
+    accepted: Floats,
 ) -> None:
-    for k in prange(len(parameters)):
+    stand_in, layout, _ = target
+    size, horizons = len(layout.curve), len(layout.form.times)
+    work = _Workspace(
+        gaussian.new_state(size, horizons),
+        gaussian.new_state(size, horizons),
+        new_given_rates(stand_in),
+        new_given_rates(stand_in),
+        np.zeros((moved.shape[1], horizons)),
+        np.empty((4, max(size, 4))),
+        np.empty((2, horizons)),
+        np.empty(size, np.int64),
+    )
+    for k in particles:
         # numba's generator is per thread; a seed per particle makes results independent of the threads.
         np.random.seed(seeds[k])
-        target = _Target(times, linear, curvature, prior_precision, nonpositive, early)
-        _move_particle(parameters[k], target, updates, reach)
+        _load(moved[k], work, stand_in, layout)
+        for _ in range(updates):
+            accepted[k] += _update(moved[k], work, target, reach)
+        for a in range(size):
+            moved[k, layout.curve[a], layout.slot[a]] = work.state.weights[a]
 
 
 def gaussian_move(
-    parameters: Floats,
-    target: Quadratic,
-    prior: Prior,
-    rng: np.random.Generator,
-    *,
-    updates: int,
-    reach: float = 1.0,
-) -> Floats:
-    """Particles after `updates` single-curve updates each; `reach` below 1 shortens every step."""
-    moved = parameters.copy()
-    seeds = rng.integers(2**32, size=len(moved))
-    gaussian = target.linear, target.curvature, prior.deviation**-2.0
-    _move_all(moved, seeds, prior.times, *gaussian, prior.early, prior.nonpositive, updates, float(reach))
-    return moved
+    parameters: Floats, stand_in: Quadratic, prior: Prior, rng: np.random.Generator, *, updates: int, reach: float = 1.0
+) -> tuple[Floats, float]:
+    """Particles after `updates` single-curve updates each, and the share of new d's and rates accepted.
+
+    A `reach` below 1 shortens every step.
+    """
+    moved, accepted = parameters.copy(), np.zeros(len(parameters))
+    target, seeds = (stand_in, gaussian.layout_of(prior), parameters.copy()), rng.integers(2**32, size=len(moved))
+    in_threads(_move_particles, len(moved), moved, target, seeds, updates, float(reach), accepted)
+    return moved, float(accepted.mean() / updates)

@@ -1,17 +1,20 @@
 """One model per calibration group, with the coefficients that economies do not share (report 3.3)."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, columns_of
 from cri_lib.covariates.panel import CovariateOptions
-from cri_lib.errors import FitWarning, InputError
-from cri_lib.intensity.calibration import calibrate
+from cri_lib.errors import FitWarning, InputError, suggest
+from cri_lib.intensity.breaks import INTERCEPT, Break
+from cri_lib.intensity.calibration import checked_options, fit
 from cri_lib.intensity.model import Model
+from cri_lib.intensity.model_file import FitOptions
+from cri_lib.reference import FINANCIAL, GroupRules, group_names, usual_breaks
 from cri_lib.treatment.cleaning import Cleaned
 from cri_lib.treatment.lives import known_by
 
@@ -30,6 +33,29 @@ class CalibrationOptions(CovariateOptions):
         default=5.0, gt=0, description="Deviation of the normal prior on the curves' weights"
     )
     constrain_dtd: bool = Field(default=False, description="Keep DTD's default coefficients non-positive too")
+    breaks: dict[str, list[Break]] = Field(
+        default={},
+        description="Structural breaks in place of a group's own: {india: [{covariate: intercept, date: 2016-05-31}]}",
+    )
+    second_seed: Literal["none", "smallest", "all"] = Field(
+        default="smallest",
+        description="Groups fitted again with another seed, as a check: none, all or the smallest in defaults",
+    )
+
+    @field_validator("groups")
+    @classmethod
+    def _known_covariates_left_out(cls, groups: dict[str, GroupRules]) -> dict[str, GroupRules]:
+        for name in (name for rules in groups.values() for name in _left_out(rules.leave_out)):
+            if name not in COVARIATES:
+                raise ValueError(f"'{name}' in leave_out is not a covariate. {suggest(name, COVARIATES)}")
+        return groups
+
+    @field_validator("breaks")
+    @classmethod
+    def _known_groups(cls, breaks: dict[str, list[Break]], info: ValidationInfo) -> dict[str, list[Break]]:
+        for group in (group for group in breaks if group not in group_names(info.data)):
+            raise ValueError(f"'{group}' is not a calibration group. {suggest(group, group_names(info.data))}")
+        return breaks
 
 
 def _classes(rules: pd.DataFrame) -> dict[str, pd.Series]:
@@ -48,39 +74,85 @@ def with_economy_terms(panel: pd.DataFrame, rules: pd.DataFrame, names: Iterable
     return panel.assign(**columns)
 
 
+def _left_out(names: str) -> list[str]:
+    return [name.strip() for name in names.split("|") if name.strip()]
+
+
 def group_covariates(rules: pd.DataFrame) -> list[str]:
     """The covariates of a group whose firms are in the economies that `rules` lists."""
-    names = []
-    for name in (name for name in COVARIATES if name not in AGGREGATE_DTDS or rules["aggregate_dtd"].any()):
+    group, names = rules.iloc[0], []
+    unwanted = _left_out(group["leave_out"]) + ([] if group["aggregate_dtd"] else AGGREGATE_DTDS)
+    for name in (name for name in COVARIATES if name not in unwanted):
         classes = set(_classes(rules).get(name, []))
-        names += [f"{name}_{one}" for one in sorted(classes - {"none"})] if len(classes) > 1 else [name]
-    return names
+        if len(classes) > 1:
+            names += [f"{name}_{one}" for one in sorted(classes - {"none"})]
+        elif classes != {"none"}:
+            names.append(name)
+    return [*names, FINANCIAL] if group["financial_dummy"] else names
 
 
-def calibrate_groups(panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions) -> dict[str, Model]:
-    """A model for each group with enough defaults. The others get a warning; it is an error if all do."""
-    rules, models, refused = options.rules(), {}, {}
-    end = options.end(cleaned)
-    events, last_months = known_by(cleaned.events, end), cleaned.firms.groupby("group")["last_month"].max()
+def fit_group(
+    group: str, panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions, earlier: Model | None = None
+) -> Model:
+    """One group's model, with its doubts in `notes` and not as warnings."""
+    rows, rules, end = panel[panel["group"] == group], options.rules(), options.end(cleaned)
+    fit_options = _fit_options(group, rules.loc[rows["economy"].unique()], options)
+    events, last_month = known_by(cleaned.events, end), cleaned.firms.groupby("group")["last_month"].max()[group]
+    if earlier and earlier.end > min(end, last_month):
+        raise InputError(
+            f"The model to update ends on {earlier.end:%Y-%m-%d}, after these data do. Give later data, or unset "
+            "update_from."
+        )
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        data = with_economy_terms(rows, rules, fit_options.covariates), events[events["firm_id"].isin(rows["firm_id"])]
+        return fit(*data, min(end, last_month), 12, fit_options, earlier)
+
+
+def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -> FitOptions:
+    names = group_covariates(rules)
     signed = ["cash", "current_ratio", "net_income", *(["dtd"] if options.constrain_dtd else [])]
-    for group, rows in panel.groupby("group"):
-        names = group_covariates(rules.loc[rows["economy"].unique()])
+    # A usual break goes with its covariate; one that the user declared must have it.
+    usual = [one for one in usual_breaks(group) if one["covariate"] in (INTERCEPT, *names)]
+    try:
+        return checked_options(
+            covariates=names,
+            nonpositive=[column for measure in signed for column in columns_of(measure) if column in names],
+            long_run=[name for name in names if name == FINANCIAL],
+            breaks=options.breaks.get(group, usual),
+            **options.model_dump(include={"seed", "horizons", "particles", "sampler", "prior_deviation"}),
+        )
+    except InputError as error:
+        raise InputError(f"{group}: {error}") from None
+
+
+def calibrate_groups(
+    panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions, earlier: Mapping[str, Model] | None = None
+) -> dict[str, Model]:
+    """A model for each group with enough defaults, updating the `earlier` one where there is one.
+
+    The other groups get a warning; it is an error if all do.
+    """
+    models, refused, economies = {}, {}, panel.groupby("group")["economy"].unique()
+    for group, own in economies.items():
+        _fit_options(str(group), options.rules().loc[own], options)  # a wrong setting stops the run, and early
+    for group in economies.index:
         try:
-            # The notes are kept with each model, and repeated below with the group's name.
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                models[str(group)] = calibrate(
-                    with_economy_terms(rows, rules, names),
-                    events[events["firm_id"].isin(rows["firm_id"])],
-                    names,
-                    end=min(end, last_months[group]),
-                    nonpositive=[column for measure in signed for column in columns_of(measure)],
-                    **options.model_dump(include={"seed", "horizons", "particles", "sampler", "prior_deviation"}),
-                )
+            models[group] = fit_group(group, panel, cleaned, options, (earlier or {}).get(group))
         except InputError as error:
-            refused[str(group)] = str(error)
+            refused[group] = str(error)
     if not models:
         raise InputError("\n".join(f"{group}: {why}" for group, why in refused.items()))
     notes = [f"{group}: No model and no PDs. {why}" for group, why in refused.items()]
     for note in notes + [f"{group}: {note}" for group, model in models.items() for note in model.notes]:
         warnings.warn(note, FitWarning, stacklevel=2)
     return models
+
+
+def refit_with_next_seed(
+    panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions, models: Mapping[str, Model]
+) -> dict[str, Model]:
+    """Independent fits of the groups that `second_seed` names, with at most 250 particles to save time."""
+    by_size = sorted(models, key=lambda group: models[group].counts["defaults"])
+    chosen = {"none": [], "smallest": by_size[:1], "all": list(models)}[options.second_seed]
+    reseeded = options.model_copy(update={"seed": options.seed + 1, "particles": min(options.particles, 250)})
+    return {group: fit_group(group, panel, cleaned, reseeded) for group in chosen}

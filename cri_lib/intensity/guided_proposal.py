@@ -15,23 +15,24 @@ _WANTED_ACCEPTANCE = 0.4
 
 def spread_of(parameters: Floats, prior: Prior, points: int, rng: np.random.Generator) -> Floats:
     """The curves of a few particles, to expand about."""
-    return curves(rng.choice(parameters, points, replace=False), prior.times)
+    return curves(rng.choice(parameters, points, replace=False), prior.form.times)
 
 
 @dataclass
 class Guide:
     """`reach` shortens the steps while the expansion is too poor for long ones to be accepted."""
 
-    prior: Prior
     reach: float = 1.0
 
-    def propose(self, parameters: Floats, local: Quadratic, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def propose(
+        self, parameters: Floats, local: Quadratic, prior: Prior, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         """New particles, and the log ratio of the backward to the forward density (Eq. 25).
 
         The moves are reversible for `local` times the prior, so that ratio is the ratio of this density.
         """
-        moved = gaussian_move(parameters, local, self.prior, rng, updates=2 * parameters.shape[1], reach=self.reach)
-        old, new = (self.prior.log_density(one) + local(curves(one, self.prior.times)) for one in (parameters, moved))
+        moved, _ = gaussian_move(parameters, local, prior, rng, updates=2 * parameters.shape[1], reach=self.reach)
+        old, new = (prior.log_density(one) + local(curves(one, prior.form.times)) for one in (parameters, moved))
         return moved, old - new
 
     def adapt(self, acceptance: float) -> None:

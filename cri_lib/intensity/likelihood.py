@@ -2,6 +2,7 @@
 
 Nearly all terms are survival terms, -dt * exp(beta(h) . y). They are summed by a fused float32 kernel
 that never stores the rows x horizons x particles products. The far fewer event terms are float64.
+What breaks add to a coefficient is tabulated by month for each particle, and looked up by each row.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 from numba import njit, prange
 
 from cri_lib.arrays import Floats, Ints, group_starts
+from cri_lib.intensity.breaks import Transitions, shifts
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.vector_math import FAST, exp, exp2_single, log
 
@@ -33,8 +35,16 @@ def _add_four_covariates(tile: Floats, j: int, a: Floats, b: Floats, sum_a: Floa
             sum_b[r] = sum_b[r] + b0 * x0[r] + b1 * x1[r] + b2 * x2[r] + b3 * x3[r]
 
 
+@njit(**FAST)
+def _add_break(covariate: Floats, month: Ints, added: Floats, h: int, sums: Floats) -> None:
+    for r in range(len(month)):
+        sums[r] += covariate[r] * added[month[r], h]
+
+
 @njit(parallel=True, **FAST)
-def _survival_sums(tiles: Floats, at_risk: Ints, intercepts: Floats, slopes: Floats) -> Floats:
+def _survival_sums(
+    tiles: Floats, at_risk: Ints, broken: Floats, month: Ints, intercepts: Floats, slopes: Floats, added: Floats
+) -> Floats:
     """Sum of 2**(intercept + slopes . x) over rows at risk. One thread owns a particle, so sums repeat."""
     totals = np.zeros(len(slopes))
     for pair in prange(len(slopes) // 2):
@@ -47,6 +57,9 @@ def _survival_sums(tiles: Floats, at_risk: Ints, intercepts: Floats, slopes: Flo
                     break
                 for j in range(0, tiles.shape[1], 4):
                     _add_four_covariates(tiles[t], j, slopes[a, h], slopes[b, h], sum_a, sum_b)
+                for one in range(broken.shape[1]):
+                    _add_break(broken[t, one], month[t, : at_risk[t, h]], added[a, one], h, sum_a)
+                    _add_break(broken[t, one], month[t, : at_risk[t, h]], added[b, one], h, sum_b)
                 part_a = part_b = np.float32(0)
                 base_a, base_b = intercepts[a, h], intercepts[b, h]
                 for r in range(at_risk[t, h]):
@@ -70,7 +83,9 @@ def _sum_event_terms(log_mean: Floats) -> float:
 
 
 @njit(parallel=True, **FAST)
-def _event_sums(columns: Floats, starts: Ints, coefficients: Floats, offset: float) -> Floats:
+def _event_sums(
+    columns: Floats, starts: Ints, broken: Ints, month: Ints, coefficients: Floats, added: Floats, offset: float
+) -> Floats:
     totals = np.zeros(len(coefficients))
     for k in prange(len(coefficients)):
         for h in range(len(starts) - 1):
@@ -81,46 +96,67 @@ def _event_sums(columns: Floats, starts: Ints, coefficients: Floats, offset: flo
                 column, coefficient = columns[j, starts[h] : starts[h + 1]], coefficients[k, h, j]
                 for r in range(len(log_mean)):
                     log_mean[r] += coefficient * column[r]
+            for one in range(len(broken)):
+                own = slice(starts[h], starts[h + 1])
+                _add_break(columns[broken[one], own], month[own], added[k, one], h, log_mean)
             totals[k] += _sum_event_terms(log_mean)
     return totals
 
 
-class Likelihood:
-    """Risk sets laid out for the kernels; call it with coefficient curves."""
+def _tiled(columns: Floats | Ints, width: int) -> Floats:
+    """Rows as float32 (tiles, width, TILE), padded with zeros."""
+    padded = np.zeros((-(-len(columns) // TILE) * TILE, width), np.float32)
+    padded[: len(columns), : columns.shape[1]] = columns
+    return np.ascontiguousarray(padded.reshape(len(padded) // TILE, TILE, width).transpose(0, 2, 1))
 
-    def __init__(self, risk: RiskSets) -> None:
-        self._offset = float(np.log(risk.period_length))
+
+class Likelihood:
+    """Risk sets laid out for the kernels; call it with the values of particles' curves."""
+
+    def __init__(self, risk: RiskSets, breaks: Transitions) -> None:
+        self._offset, self._breaks = float(np.log(risk.period_length)), breaks
         rows, covariates = len(risk.design), risk.design.shape[1] - 1
+        self._months = np.unique(risk.month)
+        month = np.searchsorted(self._months, risk.month)
         # Centred covariates keep float32 products small; the intercept takes up the difference.
         self._centre = risk.design[:, 1:].sum(axis=0) / max(rows, 1)
         order = np.argsort(-risk.survived, kind="stable")
-        tiles, width = -(-rows // TILE), max(4, -(-covariates // 4) * 4)
-        padded = np.zeros((tiles * TILE, width), np.float32)
-        padded[:rows, :covariates] = risk.design[order, 1:] - self._centre
-        self._tiles = np.ascontiguousarray(padded.reshape(tiles, TILE, width).transpose(0, 2, 1))
+        centred = (risk.design[:, 1:] - self._centre).astype(np.float32)[order]
+        tiles = _tiled(centred, max(4, -(-covariates // 4) * 4))
         at_risk = np.searchsorted(-risk.survived[order], -np.arange(risk.horizons))
-        self._at_risk = np.clip(at_risk - TILE * np.arange(tiles)[:, None], 0, TILE)
-
+        self._survivors = (
+            tiles,
+            np.clip(at_risk - TILE * np.arange(len(tiles))[:, None], 0, TILE),
+            _tiled(risk.design[:, breaks.column][order], len(breaks.column)),
+            _tiled(month[order, None], 1)[:, 0].astype(np.uint32),
+        )
         events = np.flatnonzero(risk.event)
         events = events[np.argsort(risk.survived[events], kind="stable")]
-        self._event_columns = np.ascontiguousarray(risk.design[events].T)
-        self._event_starts = group_starts(risk.survived[events], risk.horizons)
+        self._events = (
+            np.ascontiguousarray(risk.design[events].T),
+            group_starts(risk.survived[events], risk.horizons),
+            breaks.column,
+            month[events].astype(np.uint32),
+        )
 
-    def __call__(self, coefficients: Floats, report: Callable[[int], object] = lambda done: None) -> Floats:
-        """Log pseudo-likelihood of each particle's (horizons, 1 + covariates) coefficients."""
-        values = np.empty(len(coefficients))
-        for first in range(0, len(coefficients), _BATCH):
-            batch = np.ascontiguousarray(coefficients[first : first + _BATCH], dtype=np.float64)
-            events = _event_sums(self._event_columns, self._event_starts, batch, self._offset)
-            values[first : first + _BATCH] = events - self._survival(batch)
+    def __call__(self, values: Floats, report: Callable[[int], object] = lambda done: None) -> Floats:
+        """Log pseudo-likelihood of each particle's (horizons, curves) values."""
+        totals = np.empty(len(values))
+        for first in range(0, len(values), _BATCH):
+            batch = np.ascontiguousarray(values[first : first + _BATCH], dtype=np.float64)
+            added = shifts(batch, self._breaks, self._months)
+            events = _event_sums(*self._events, batch, added, self._offset)
+            totals[first : first + _BATCH] = events - self._survival(batch[..., : self._breaks.columns], added)
             report(len(batch))
-        return values
+        return totals
 
-    def _survival(self, coefficients: Floats) -> Floats:
+    def _survival(self, coefficients: Floats, added: Floats) -> Floats:
         count, horizons, _ = coefficients.shape
         intercepts = np.zeros((count + count % 2, horizons), np.float32)
-        slopes = np.zeros((*intercepts.shape, self._tiles.shape[1]), np.float32)
+        slopes = np.zeros((*intercepts.shape, self._survivors[0].shape[1]), np.float32)
+        table = np.zeros((len(intercepts), *added.shape[1:]), np.float32)
         shift = np.einsum("khj,j->kh", coefficients[..., 1:], self._centre)
         intercepts[:count] = (coefficients[..., 0] + shift + self._offset) / np.log(2)
         slopes[:count, :, : len(self._centre)] = coefficients[..., 1:] / np.log(2)
-        return _survival_sums(self._tiles, self._at_risk, intercepts, slopes)[:count]
+        table[:count] = added / np.log(2)
+        return _survival_sums(*self._survivors, intercepts, slopes, table)[:count]

@@ -1,22 +1,26 @@
 """A calibrated forward-intensity model."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from cri_lib import frames
-from cri_lib.arrays import Floats
+from cri_lib.arrays import Floats, Ints
 from cri_lib.errors import InputError, suggest
 from cri_lib.intensity import model_file
-from cri_lib.intensity.nelson_siegel import REPORT_NAMES, to_report
+from cri_lib.intensity.breaks import INTERCEPT, Break, curve_names
+from cri_lib.intensity.nelson_siegel import REPORT_NAMES, curves
 from cri_lib.intensity.posterior import Posterior
 from cri_lib.intensity.probabilities import cumulative_pd
+from cri_lib.intensity.recursion import Recursion, half_widths
+from cri_lib.periods import fractional_month, month_end
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
-INTERCEPT = "intercept"
+_DATES_AT_ONCE = 100
 
 
 def design_matrix(panel: pd.DataFrame, covariates: Iterable[str]) -> Floats:
@@ -36,7 +40,8 @@ class Model:
     """Default and other-exit intensities, as `calibrate` and `load_model` return them.
 
     `covariates` are those in use, `horizons` the number of periods fitted, `end` the last date used,
-    `counts` how many rows and events went in or were left out, and `notes` the warnings given.
+    `counts` how many rows and events went in or were left out, `notes` the warnings given, and `breaks` the
+    structural breaks of each intensity.
     """
 
     covariates: tuple[str, ...]
@@ -47,52 +52,85 @@ class Model:
     notes: tuple[str, ...] = field(repr=False)
     _options: model_file.FitOptions = field(repr=False)
     _posteriors: Mapping[str, Posterior] = field(repr=False)
+    breaks: Mapping[str, tuple[Break, ...]] = field(repr=False)
 
     def predict(self, panel: pd.DataFrame, horizons: int | Iterable[int]) -> pd.DataFrame:
         """Cumulative PDs (report Eq. 9): a row per row of `panel`, a column per horizon in periods.
 
-        Horizons may lie past the fitted range. A row with a blank covariate gets NaN.
+        Horizons may lie past the fitted range. A row with a blank covariate gets NaN. A model with breaks
+        also needs each row's `date`.
         """
         asked = list(horizons) if isinstance(horizons, Iterable) else [horizons]
         if not asked or not all(isinstance(h, int | float | np.number) and h >= 1 and h % 1 == 0 for h in asked):
             raise InputError(f"horizons={horizons!r} must be whole numbers of periods, from 1 up.")
         periods = np.array(asked, dtype=int)
-        times = self._times(int(periods.max()))
-        default = self._posteriors[DEFAULT].mean_curves(times)
-        other = self._posteriors[OTHER_EXIT].mean_curves(times) if OTHER_EXIT in self._posteriors else None
-        design = design_matrix(panel, self.covariates)
-        pds = cumulative_pd(design, default, other, 1 / self.periods_per_year, periods)
+        design, pds = design_matrix(panel, self.covariates), np.empty((len(panel), len(periods)))
+        for rows, default, other in curves_by_date(self, panel, self._times(int(periods.max()))):
+            pds[rows] = cumulative_pd(design[rows], default, other, 1 / self.periods_per_year, periods)
         return pd.DataFrame(pds, index=panel.index, columns=periods)
 
-    def coefficients(self, intensity: str = DEFAULT) -> pd.DataFrame:
+    def coefficients(self, intensity: str = DEFAULT, *, date: Any = None) -> pd.DataFrame:
         """The curves that `predict` uses, in the covariates' own units, for intensities per year.
 
-        A row per forward period, labelled by the years until it starts.
+        A row per forward period, labelled by the years until it starts. With breaks, these are the curves
+        for a prediction made on `date`, which is `end` unless given.
         """
-        if intensity not in self._posteriors:
-            raise InputError(f"This model has no '{intensity}' intensity. {suggest(intensity, self._posteriors)}")
         times = self._times(self.horizons)
-        values = self._posteriors[intensity].mean_curves(times)
+        values = mean_curves(self, intensity, times, np.array([self._month(date)]))[0]
         return pd.DataFrame(values, pd.Index(times, name="years_ahead"), [INTERCEPT, *self.covariates])
 
+    def recursive_estimates(self, intensity: str = DEFAULT, *, date: Any = None) -> pd.DataFrame:
+        """`coefficients` as estimated from the rows up to each period, from the last break on (Eq. 27).
+
+        Indexed by `rows_until` and `years_ahead`. Each used outcomes known only later, so none is a forecast.
+        """
+        recursion, months = self._recursion(intensity), 12 // self.periods_per_year
+        values = _padded(recursion.coefficients(posterior_of(self, intensity).breaks, self._month(date)), self)
+        labels = [pd.DatetimeIndex(month_end((recursion.periods + 1) * months - 1)), self._times(self.horizons)]
+        index = pd.MultiIndex.from_product(labels, names=["rows_until", "years_ahead"])
+        return pd.DataFrame(values.reshape(len(index), -1), index, [INTERCEPT, *self.covariates])
+
+    def bands(self, intensity: str = DEFAULT, *, level: float = 0.95, date: Any = None) -> pd.DataFrame:
+        """Pointwise self-normalised intervals for `coefficients` (Eqs. 28 and 29), at level 0.9 or 0.95.
+
+        `estimate`, `lower` and `upper` by `covariate` and `years_ahead`; the bounds are NaN with under five periods.
+        """
+        fitted = self.coefficients(intensity, date=date)
+        estimates = self.recursive_estimates(intensity, date=date).to_numpy().reshape(-1, *fitted.shape)
+        index = pd.MultiIndex.from_product([fitted.columns, fitted.index], names=["covariate", "years_ahead"])
+        return _interval_table(fitted.to_numpy().T.ravel(), half_widths(estimates, level).T.ravel(), index)
+
+    def intervals(self, intensity: str = DEFAULT, *, level: float = 0.95) -> pd.DataFrame:
+        """Self-normalised intervals for the Nelson-Siegel parameters, with a row per free one.
+
+        `estimate`, `lower` and `upper` by `curve` and `parameter`. The parameters of a curve trade off, so
+        `bands` says more about what the data show.
+        """
+        posterior, names = posterior_of(self, intensity), self._curve_names(intensity)
+        curve, slot = np.nonzero(posterior.parameters.any(axis=0))
+        labels = [np.array(names)[curve], np.array(REPORT_NAMES)[slot]]
+        widths = half_widths(self._recursion(intensity).parameters, level)[curve, slot]
+        index = pd.MultiIndex.from_arrays(labels, names=["curve", "parameter"])
+        return _interval_table(posterior.mean_parameters[curve, slot], widths, index)
+
     def summary(self) -> pd.DataFrame:
-        """A row per intensity and covariate: its first and last fitted coefficient, and Eq. 27's means.
+        """A row per intensity and curve: its first and last fitted value, and Eq. 27's means.
 
         The mean parameters describe the cloud. They do not reproduce the curves; `coefficients` does.
         """
         parts = {}
         for name, posterior in self._posteriors.items():
-            values = self.coefficients(name)
-            means = np.einsum("k,kja->ja", posterior.weights, to_report(posterior.parameters))
-            parts[name] = pd.DataFrame(
-                np.column_stack([values.iloc[0], values.iloc[-1], means]),
-                index=values.columns,
+            ends = curves(posterior.parameters, self._times(self.horizons)[[0, -1]])
+            table = pd.DataFrame(
+                np.column_stack([np.einsum("k,khj->jh", posterior.weights, ends), posterior.mean_parameters]),
+                index=self._curve_names(name),
                 columns=["first_period", "last_period", *REPORT_NAMES],
             )
+            parts[name] = table.reindex(curve_names(self.breaks[name], self.covariates), fill_value=0.0)
         return pd.concat(parts, names=["intensity", "covariate"])
 
     def diagnostics(self) -> pd.DataFrame:
-        """A row per intensity: the sampler's effort, and its effective sample sizes.
+        """A row per intensity: the sampler's effort, its acceptance rate and its effective sample sizes.
 
         `correction_ess` is the ESS when the stand-in's particles first met the exact likelihood, and
         `final_ess` that of the particles kept.
@@ -105,10 +143,19 @@ class Model:
                 "moves": posterior.path["moves"].sum(),
                 "correction_ess": posterior.correction_ess or np.nan,
                 "final_ess": posterior.final_ess,
+                "acceptance": posterior.path["acceptance"].mean(),
             }
             for name, posterior in self._posteriors.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("intensity")
+
+    def tempering_path(self, intensity: str = DEFAULT) -> pd.DataFrame:
+        """A row per step of the last fit or update.
+
+        It gives the `period` being added, the step's `purpose`, the `power` reached, the `ess` before
+        resampling, the number of `moves` and their `acceptance` rate.
+        """
+        return posterior_of(self, intensity).path.copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one JSON file, which `load_model` reads."""
@@ -117,12 +164,72 @@ class Model:
     def _times(self, periods: int) -> Floats:
         return np.arange(periods) / self.periods_per_year
 
+    def _month(self, date: Any) -> float:
+        return float(fractional_month((self.end if date is None else frames.one_date(date, "date")).to_datetime64()))
+
+    def _curve_names(self, intensity: str) -> list[str]:
+        columns = posterior_of(self, intensity).breaks.columns
+        return curve_names(self.breaks[intensity], self.covariates[: columns - 1])
+
+    def _recursion(self, intensity: str) -> Recursion:
+        if (recursion := posterior_of(self, intensity).recursion) is None:
+            raise InputError(
+                "This model was saved without recursive estimates, so it has no intervals. "
+                "Calibrate it again, or pass it to update_model with its data."
+            )
+        return recursion
+
+
+def _interval_table(estimate: Floats, half_width: Floats, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame({"estimate": estimate, "lower": estimate - half_width, "upper": estimate + half_width}, index)
+
+
+def _padded(values: Floats, model: Model) -> Floats:
+    """An intensity with an intercept alone has coefficients of zero on the covariates."""
+    return np.pad(values, [(0, 0), (0, 0), (0, 1 + len(model.covariates) - values.shape[-1])])
+
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model written by `Model.save`; a damaged or newer file raises `InputError`."""
     return Model(**model_file.read(path))
 
 
+def options_of(model: Model) -> model_file.FitOptions:
+    """What the model was asked to be."""
+    return model._options
+
+
 def posterior_of(model: Model, intensity: str = DEFAULT) -> Posterior:
-    """The particles behind a model, for the book's figures."""
+    """The particles behind a model."""
+    if intensity not in model._posteriors:
+        raise InputError(f"This model has no '{intensity}' intensity. {suggest(intensity, model._posteriors)}")
     return model._posteriors[intensity]
+
+
+def mean_curves(model: Model, intensity: str, times: Floats, months: Floats) -> Floats:
+    """Coefficients (months, times, 1 + covariates) at any forward starting times, for any fractional months."""
+    return _padded(posterior_of(model, intensity).mean_curves(times, months), model)
+
+
+def curves_by_date(
+    model: Model, panel: pd.DataFrame, times: Floats
+) -> Iterator[tuple[Ints | slice, Floats, Floats | None]]:
+    """Sets of rows that share their coefficients, with those of default and of other exit."""
+    months, rows = np.zeros(1), cast(list[Ints | slice], [slice(None)])
+    if any(model.breaks.values()):
+        if "date" not in panel:
+            raise InputError("This model has structural breaks, so its PDs depend on the date. Add a column 'date'.")
+        by_month = pd.Series(0, range(len(panel))).groupby(fractional_month(frames.dates(panel, "panel"))).indices
+        months, rows = np.array(list(by_month), dtype=float), list(by_month.values())
+    for first in range(0, len(months), _DATES_AT_ONCE):
+        some = slice(first, first + _DATES_AT_ONCE)
+        values = {kind: mean_curves(model, kind, times, months[some]) for kind in model._posteriors}
+        for m, own in enumerate(rows[some]):
+            yield own, values[DEFAULT][m], values[OTHER_EXIT][m] if OTHER_EXIT in values else None
+
+
+def cloud_deviations(model: Model, intensity: str = DEFAULT, date: Any = None) -> pd.DataFrame:
+    """The particles' standard deviation about `Model.coefficients`, which sets the scale of Monte Carlo error."""
+    fitted = model.coefficients(intensity, date=date)
+    deviations = posterior_of(model, intensity).curve_deviations(fitted.index.to_numpy(), model._month(date))
+    return pd.DataFrame(_padded(deviations[None], model)[0], fitted.index, fitted.columns)

@@ -1,5 +1,6 @@
 """The stored form of a model: versioned JSON, checked field by field when read."""
 
+import base64
 import datetime
 import os
 from collections.abc import Mapping
@@ -8,11 +9,17 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationInfo, model_validator
 
-from cri_lib.intensity.posterior import Posterior
+from cri_lib.arrays import Floats
+from cri_lib.intensity.breaks import Break, curve_names, transitions_of
+from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, PATH_COLUMNS, Posterior
+from cri_lib.intensity.recursion import RECORDED_MONTHS, Recursion
 from cri_lib.reference import DEFAULT
 from cri_lib.stored import Stored
+
+_SINGLE = "<f4"
+_ESTIMATES = ("parameters", "curves", "shifts")
 
 
 class FitOptions(BaseModel):
@@ -20,23 +27,72 @@ class FitOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
+    covariates: tuple[str, ...]
     horizons: int = Field(ge=1)
     particles: int = Field(ge=50)
     seed: int = Field(ge=0)
     nonpositive: tuple[str, ...]
+    breaks: tuple[Break, ...] = ()
+    long_run: tuple[str, ...] = ()
     sampler: Literal["stand_in", "direct"]
     prior_deviation: FiniteFloat = Field(gt=0)
+
+
+class _StoredRecursion(BaseModel):
+    """The estimates are little-endian float32 in base64, a fifth of their size as text."""
+
+    periods: list[int] = Field(min_length=1)
+    parameters: str
+    curves: str
+    shifts: str
 
 
 class _StoredPosterior(BaseModel):
     parameters: list[list[tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat]]]
     weights: list[FiniteFloat]
-    path: dict[str, list[bool] | list[int] | list[float]]
+    path: dict[str, list[bool] | list[int] | list[float | None] | list[str]]
     correction_ess: float | None
+    intercept_only: bool = False
+    breaks: tuple[Break, ...] = ()
+    recursion: _StoredRecursion | None = None
+
+    def update_format_1(self) -> None:
+        """It padded a lone intercept with zero curves, and kept no acceptance rate for the stand-in's moves."""
+        self.intercept_only = not np.array(self.parameters)[:, 1:].any()
+        if self.intercept_only:
+            self.parameters = [particle[:1] for particle in self.parameters]
+        corrections = self.path.pop("correction", [])
+        self.path["purpose"] = [CORRECTION if flag else NEW_DATA for flag in corrections]
+        self.path["acceptance"] = [
+            rate if rate <= 1 else None for rate in np.array(self.path.get("acceptance", []), float).tolist()
+        ]
+
+    def restored(self, covariates: tuple[str, ...], horizons: int) -> Posterior:
+        """Raises ValueError if the parts do not fit together."""
+        names = () if self.intercept_only else covariates
+        size, parameters = len(curve_names(self.breaks, names)), np.array(self.parameters)
+        if parameters.shape != (len(self.weights), size, 4):
+            raise ValueError("particles, weights and covariates differ in number")
+        if min(self.weights) < 0 or abs(sum(self.weights) - 1) > 1e-9:
+            raise ValueError("the weights are not probabilities")
+        if set(self.path) != set(PATH_COLUMNS):
+            raise ValueError("the tempering path lacks a column")
+        recursion = None
+        if stored := self.recursion:
+            shapes = (size, 4), (horizons, 1 + len(names)), (len(self.breaks), len(RECORDED_MONTHS), horizons)
+            arrays = [
+                np.frombuffer(base64.b64decode(getattr(stored, name)), _SINGLE).reshape(len(stored.periods), *shape)
+                for name, shape in zip(_ESTIMATES, shapes, strict=True)
+            ]
+            recursion = Recursion(np.array(stored.periods), *arrays)
+        path = pd.DataFrame(self.path)[PATH_COLUMNS].astype({"acceptance": float})
+        breaks = transitions_of(self.breaks, names)
+        return Posterior(parameters, np.array(self.weights), breaks, path, self.correction_ess, recursion)
 
 
 class _StoredModel(Stored):
     FORMAT: ClassVar[str] = "cri-model"
+    VERSION: ClassVar[int] = 2
     REMEDY: ClassVar[str] = "Give a file written by Model.save, such as a run's models/GROUP.json, or calibrate again."
 
     covariates: tuple[str, ...]
@@ -48,16 +104,27 @@ class _StoredModel(Stored):
     options: FitOptions
     intensities: dict[Literal["default", "other_exit"], _StoredPosterior]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _covariates_asked(cls, content: dict[str, Any]) -> dict[str, Any]:
+        """Format 1 kept only the covariates in use."""
+        if isinstance(content.get("options"), dict):
+            return {**content, "options": {"covariates": content.get("covariates"), **content["options"]}}
+        return content
+
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent(self, info: ValidationInfo) -> Self:
         if DEFAULT not in self.intensities:
             raise ValueError("the default intensity is missing")
         for cloud in self.intensities.values():
-            if np.shape(cloud.parameters) != (len(cloud.weights), 1 + len(self.covariates), 4):
-                raise ValueError("particles, weights and covariates differ in number")
-            if min(cloud.weights) < 0 or abs(sum(cloud.weights) - 1) > 1e-9:
-                raise ValueError("the weights are not probabilities")
+            if info.context == {"version": 1}:
+                cloud.update_format_1()
+            cloud.restored(self.covariates, self.horizons)
         return self
+
+
+def _encoded(values: Floats) -> str:
+    return base64.b64encode(values.astype(_SINGLE).tobytes()).decode()
 
 
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
@@ -66,8 +133,15 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         name: {
             "parameters": posterior.parameters.tolist(),
             "weights": posterior.weights.tolist(),
-            "path": posterior.path.to_dict("list"),
+            "path": posterior.path.astype(object).where(posterior.path.notna(), None).to_dict("list"),
             "correction_ess": posterior.correction_ess,
+            "intercept_only": posterior.breaks.columns == 1,
+            "breaks": fields["breaks"][name],
+            "recursion": (recursion := posterior.recursion)
+            and {
+                "periods": recursion.periods.tolist(),
+                **{one: _encoded(getattr(recursion, one)) for one in _ESTIMATES},
+            },
         }
         for name, posterior in fields["_posteriors"].items()
     }
@@ -78,9 +152,12 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A stored model's fields."""
     stored = _StoredModel.read(Path(path))
-    fields = stored.model_dump(exclude={"options", "intensities"})
-    posteriors = {
-        name: Posterior(np.array(one.parameters), np.array(one.weights), pd.DataFrame(one.path), one.correction_ess)
-        for name, one in stored.intensities.items()
+    return {
+        **stored.model_dump(exclude={"options", "intensities"}),
+        "end": pd.Timestamp(stored.end),
+        "_options": stored.options,
+        "_posteriors": {
+            name: one.restored(stored.covariates, stored.horizons) for name, one in stored.intensities.items()
+        },
+        "breaks": {name: one.breaks for name, one in stored.intensities.items()},
     }
-    return {**fields, "end": pd.Timestamp(stored.end), "_options": stored.options, "_posteriors": posteriors}

@@ -8,8 +8,8 @@ where level = rho0, start = rho1 and tail = rho1 + rho2. Both loadings are posit
 t = 0 and the second as t grows. So a curve with no level is non-positive at every horizon exactly when
 start and tail are, whatever d is.
 
-Parameters are arrays (..., curves, 4) of level, start, tail and log d. Curve 0 is the intercept, the
-only one with a level.
+Parameters are arrays (..., curves, 4) of level, start, tail and log d. The first three are the curve's
+"weights". Those that a model fixes, such as most levels, are zero.
 """
 
 import numpy as np

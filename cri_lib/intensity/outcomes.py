@@ -21,7 +21,7 @@ class Outcomes:
     """One entry per panel row. Period 1 is the one that follows the row's date."""
 
     firm: Ints
-    period: Ints  # calendar number of the row's own period
+    month: Ints  # calendar number of the row's own month
     observable: Ints  # whole periods between the row and the end of the sample
     exit_period: Ints  # when the firm first left: NEVER if it did not, 0 or less if it already had
     defaulted: Flags  # whether that exit was a default
@@ -60,7 +60,7 @@ def follow_firms(panel: pd.DataFrame, events: pd.DataFrame, end: pd.Timestamp, p
     default, other = first(DEFAULT), first(OTHER_EXIT)
     return Outcomes(
         firm=firm,
-        period=month // months,
+        month=month,
         observable=(last_whole_month(end) - month) // months,
         exit_period=np.minimum(default, other),
         # Both in one period count as a default (report 1.1).
@@ -74,27 +74,38 @@ class RiskSets:
     """The terms of Eq. 12 for one intensity.
 
     Row i adds a survival term at horizons 0 to `survived[i] - 1` and, if `event[i]`, an event term at
-    horizon `survived[i]`. `design` has a leading column of ones.
+    horizon `survived[i]`. `design` has a leading column of ones, and `month` is the row's own.
     """
 
     design: Floats
-    period: Ints
+    month: Ints
     survived: Ints
     event: Flags
     horizons: int
     period_length: float
 
-    def take(self, rows: Flags | Ints) -> "RiskSets":
+    @property
+    def period(self) -> Ints:
+        """The calendar number of each row's period."""
+        return self.month // round(12 * self.period_length)
+
+    def take(self, rows: Flags | Ints | slice) -> "RiskSets":
         """The same terms for some of the rows."""
-        chosen = np.ascontiguousarray(self.design[rows]), self.period[rows], self.survived[rows], self.event[rows]
+        chosen = np.ascontiguousarray(self.design[rows]), self.month[rows], self.survived[rows], self.event[rows]
         return RiskSets(*chosen, self.horizons, self.period_length)
 
+    def through(self, period: int) -> "RiskSets":
+        """The rows of this and earlier periods, without a copy. Rows must be in order of month."""
+        return self.take(slice(np.searchsorted(self.period, period, side="right")))
 
-def risk_sets(outcomes: Outcomes, rows: Flags, design: Floats, kind: str, horizons: int, per_year: int) -> RiskSets:
+
+def risk_sets(
+    outcomes: Outcomes, rows: Flags | Ints, design: Floats, kind: str, horizons: int, per_year: int
+) -> RiskSets:
     """Risk sets of the default or other-exit intensity, for `rows`, whose covariates are `design`."""
     exit_period, defaulted = outcomes.exit_period[rows], outcomes.defaulted[rows]
     reach = np.minimum(outcomes.observable[rows], horizons)
     # The period of an other exit was survived as far as default goes; the reverse is unknown.
     last_survived = exit_period - (defaulted if kind == DEFAULT else 1)
     event = (exit_period <= reach) & (defaulted == (kind == DEFAULT))
-    return RiskSets(design, outcomes.period[rows], np.minimum(last_survived, reach), event, horizons, 1 / per_year)
+    return RiskSets(design, outcomes.month[rows], np.minimum(last_survived, reach), event, horizons, 1 / per_year)

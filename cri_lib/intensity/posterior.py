@@ -1,22 +1,20 @@
 """A weighted cloud of Nelson-Siegel parameters for one intensity, and how the sampler got there."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from cri_lib.arrays import Floats
-from cri_lib.intensity.nelson_siegel import curves
+from cri_lib.arrays import Floats, Ints
+from cri_lib.intensity.breaks import Transitions, mean_shifts, shifts, with_shifts
+from cri_lib.intensity.form import Form
+from cri_lib.intensity.nelson_siegel import LOG_DECAY, curves, to_report
+from cri_lib.intensity.recursion import Recursion, estimate_at, joined
 from cri_lib.intensity.tempering import Step, distinct_size
 
-PATH_COLUMNS = ["period", "correction", "power", "ess", "moves", "acceptance"]
-
-
-def tempering_path(by_period: list[list[Step]], correction: list[Step]) -> pd.DataFrame:
-    """A row per tempering step. Periods count from 1; the exact correction follows the last one."""
-    rows = [(n, False, *astuple(step)) for n, steps in enumerate(by_period, 1) for step in steps]
-    rows += [(len(by_period), True, *astuple(step)) for step in correction]
-    return pd.DataFrame(rows, columns=PATH_COLUMNS)
+# Why a bridge was crossed.
+NEW_DATA, RESTART, RECENTRING, CORRECTION = "new data", "re-initialisation", "re-centring", "exact correction"
+PATH_COLUMNS = ["period", "purpose", "power", "ess", "moves", "acceptance"]
 
 
 @dataclass(frozen=True)
@@ -24,27 +22,83 @@ class Posterior:
     """Particles (particles, curves, 4) and weights that sum to one.
 
     `correction_ess` is the ESS on first reweighting by the exact likelihood; None for the direct sampler.
+    `recursion` is None in models of format 1.
     """
 
     parameters: Floats
     weights: Floats
+    breaks: Transitions
     path: pd.DataFrame
     correction_ess: float | None
+    recursion: Recursion | None
 
     @property
     def final_ess(self) -> float:
         """The ESS under the exact likelihood, counting identical particles as one."""
         return distinct_size(self.parameters, self.weights)
 
-    def mean_curves(self, times: Floats) -> Floats:
-        """Coefficients (times, curves).
+    @property
+    def mean_parameters(self) -> Floats:
+        """Eq. 27: the means (curves, 4) of rho0, rho1, rho2 and d."""
+        return np.einsum("k,kja->ja", self.weights, to_report(self.parameters))
+
+    def mean_curves(self, times: Floats, months: Floats) -> Floats:
+        """The coefficients (months, times, columns) in force in some months.
 
         The mean of the particles' curves, not the curve of their mean parameters (Eq. 27): particles lie
         on curved ridges, and their mean falls off the ridge.
         """
-        return np.einsum("k,khj->hj", self.weights, curves(self.parameters, times))
+        values = curves(self.parameters, times)
+        base = np.einsum("k,khj->hj", self.weights, values)
+        return with_shifts(base, mean_shifts(values, self.weights, self.breaks, months), self.breaks)
 
-    def curve_deviations(self, times: Floats) -> Floats:
-        """The cloud's standard deviation about `mean_curves`."""
-        squares = (curves(self.parameters, times) - self.mean_curves(times)) ** 2
-        return np.sqrt(np.einsum("k,khj->hj", self.weights, squares))
+    def curve_deviations(self, times: Floats, month: float) -> Floats:
+        """The cloud's standard deviation about `mean_curves` in one month."""
+        values, months = curves(self.parameters, times), np.array([month])
+        dated = with_shifts(values, shifts(values, self.breaks, months), self.breaks)[:, 0]
+        return np.sqrt(np.tensordot(self.weights, (dated - self.mean_curves(times, months)) ** 2, 1))
+
+    def in_units(self, scale: Floats) -> "Posterior":
+        """The same fit for columns that are `scale` times as large."""
+        of_curves = np.ones((self.parameters.shape[1], 4))
+        of_columns = np.concatenate([scale, scale[self.breaks.column]])
+        of_curves[: len(of_columns), :LOG_DECAY] = of_columns[:, None]
+        recursion = self.recursion and Recursion(
+            self.recursion.periods,
+            self.recursion.parameters / of_curves,
+            self.recursion.curves / scale,
+            self.recursion.shifts / scale[self.breaks.column, None, None],
+        )
+        return replace(self, parameters=self.parameters / of_curves, recursion=recursion)
+
+    def as_stored(self) -> "Posterior":
+        """With the recursive estimates in float32, so that saving changes nothing."""
+        if self.recursion is None:
+            return self
+        periods, *estimates = vars(self.recursion).values()
+        return replace(self, recursion=Recursion(periods, *(values.astype(np.float32) for values in estimates)))
+
+
+@dataclass
+class Trail:
+    """A sampler's record of its steps, and of its estimate after each of `periods`."""
+
+    form: Form
+    periods: Ints
+    _steps: list[tuple[object, ...]] = field(default_factory=list)
+    _estimates: list[Recursion] = field(default_factory=list)
+
+    def crossed(self, purpose: str, steps: list[Step]) -> None:
+        """Note a bridge on the way to the next estimate. Periods count from 1."""
+        number = min(len(self._estimates) + 1, len(self.periods))
+        self._steps += [(number, purpose, *astuple(step)) for step in steps]
+
+    def reached(self, parameters: Floats, weights: Floats) -> None:
+        """Note the next period's cloud."""
+        self._estimates.append(estimate_at(self.periods[len(self._estimates)], parameters, weights, self.form))
+
+    def posterior(self, parameters: Floats, weights: Floats, correction_ess: float | None) -> Posterior:
+        """The result, whose cloud also gives the last period's estimate."""
+        recursion = joined([*self._estimates[:-1], estimate_at(self.periods[-1], parameters, weights, self.form)])
+        path = pd.DataFrame(self._steps, columns=PATH_COLUMNS)
+        return Posterior(parameters, weights, self.form.breaks, path, correction_ess, recursion)

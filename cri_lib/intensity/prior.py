@@ -1,81 +1,72 @@
-"""The prior on Nelson-Siegel parameters, and the report's three constraints (1.3.1, 1.3.3).
+"""Densities to start a cloud from: the prior, and the normal that re-initialisation fits to a cloud (1.3.3).
 
-The report's flat prior is improper, so log d is uniform between bounds and the other parameters are
-wide normals. A parameter set that breaks a constraint has density zero.
+The report's flat prior is improper, so log d is uniform between bounds and the weights are wide normals.
+A parameter set that breaks a constraint has density zero.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from cri_lib.arrays import Flags, Floats
-from cri_lib.intensity.nelson_siegel import LEVEL, LOG_DECAY, START, TAIL, fill_loadings
-from cri_lib.vector_math import FAST
+from cri_lib.arrays import Floats
+from cri_lib.intensity.form import LOG_DECAY_BOUNDS, Form, allowed
+from cri_lib.intensity.nelson_siegel import LOG_DECAY
 
-LOG_DECAY_BOUNDS = (float(np.log(0.05)), float(np.log(20.0)))
-MONOTONE_YEARS = 5 / 12
-
-
-@njit(**FAST)
-def curve_allowed(
-    start: float, tail: float, start_loading: Floats, tail_loading: Floats, early: int, nonpositive: bool
-) -> bool:
-    """Whether a curve has the sign asked for and moves one way over its first `early` horizons."""
-    if nonpositive and (start > 0 or tail > 0):
-        return False
-    rises = falls = False
-    for h in range(1, early):
-        change = start * (start_loading[h] - start_loading[h - 1])
-        change += tail * (tail_loading[h] - tail_loading[h - 1])
-        rises |= change > 0
-        falls |= change < 0
-    return not (rises and falls)
-
-
-@njit(**FAST)
-def _allowed(parameters: Floats, early_times: Floats, nonpositive: Flags) -> Flags:
-    allowed = np.zeros(parameters.shape[:2], dtype=np.bool_)
-    start, tail = np.empty(len(early_times)), np.empty(len(early_times))
-    for k in range(parameters.shape[0]):
-        for j in range(parameters.shape[1]):
-            own = parameters[k, j]
-            if LOG_DECAY_BOUNDS[0] <= own[LOG_DECAY] <= LOG_DECAY_BOUNDS[1]:
-                fill_loadings(own[LOG_DECAY], early_times, start, tail)
-                allowed[k, j] = curve_allowed(own[START], own[TAIL], start, tail, len(start), nonpositive[j])
-    return allowed
+RATE_DEVIATION = 5.0  # a year: at that rate, a break is three quarters done within five months
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Forward starting times in years, and for each curve a normal deviation and a sign constraint."""
+    """Independent curves, each with log density shift . x - x' precision x / 2 within the constraints."""
 
-    times: Floats
-    deviation: Floats
-    nonpositive: Flags
-
-    @property
-    def early(self) -> int:
-        """How many horizons start within the first five months."""
-        return int(np.sum(self.times < MONOTONE_YEARS - 1e-9))
-
-    def allowed(self, parameters: Floats) -> Flags:
-        """Whether each curve of each particle meets the constraints."""
-        return _allowed(parameters, self.times[: self.early], self.nonpositive)
+    form: Form
+    precision: Floats
+    shift: Floats
 
     def log_density(self, parameters: Floats) -> Floats:
         """Up to a constant, for each particle."""
-        normal = -0.5 * np.sum((parameters[..., :LOG_DECAY] / self.deviation[:, None]) ** 2, axis=(1, 2))
-        return np.where(self.allowed(parameters).all(axis=1), normal, -np.inf)
+        pull = self.shift - 0.5 * np.einsum("jab,kjb->kja", self.precision, parameters)
+        return np.where(allowed(parameters, self.form).all(axis=1), np.sum(pull * parameters, axis=(1, 2)), -np.inf)
+
+    def toward(self, other: "Prior", power: float) -> "Prior":
+        """The geometric mixture that is this density at power 0 and the other at 1."""
+        precision = (1 - power) * self.precision + power * other.precision
+        return Prior(self.form, precision, (1 - power) * self.shift + power * other.shift)
 
     def draw(self, particles: int, rng: np.random.Generator) -> Floats:
         """Exact draws, by rejection one curve at a time."""
-        parameters = np.empty((particles, len(self.deviation), 4))
+        flat = np.diagonal(self.precision, axis1=1, axis2=2) == 0
+        covariance = np.linalg.inv(self.precision + flat[..., None] * np.eye(4))
+        mean, root = np.einsum("jab,jb->ja", covariance, self.shift), np.linalg.cholesky(covariance)
+        parameters = np.empty((particles, *mean.shape))
         wanted = np.ones(parameters.shape[:2], dtype=bool)
         while wanted.any():
-            fresh = rng.standard_normal(parameters.shape) * self.deviation[:, None]
-            fresh[:, 1:, LEVEL] = 0
-            fresh[..., LOG_DECAY] = rng.uniform(*LOG_DECAY_BOUNDS, wanted.shape)
-            parameters[wanted] = fresh[wanted]
-            wanted = ~self.allowed(parameters)
+            unfinished = np.flatnonzero(wanted.any(axis=1))
+            fresh = mean + np.einsum("jab,kjb->kja", root, rng.standard_normal((len(unfinished), *mean.shape)))
+            fresh = np.where(flat, rng.uniform(*LOG_DECAY_BOUNDS, fresh.shape), fresh) * self.form.free
+            parameters[wanted] = fresh[wanted[unfinished]]
+            wanted[unfinished] = ~allowed(parameters[unfinished], self.form)
         return parameters
+
+
+def wide_prior(form: Form, deviation: Floats) -> Prior:
+    """`deviation` has an entry per column of the design, which its jumps share."""
+    deviations = np.full(len(form.sign), RATE_DEVIATION)
+    of_columns = np.concatenate([deviation, deviation[form.breaks.column]])
+    deviations[: len(of_columns)] = of_columns
+    diagonal = form.free * (np.arange(4) != LOG_DECAY) / deviations[:, None] ** 2
+    return Prior(form, diagonal[..., None] * np.eye(4), np.zeros(diagonal.shape))
+
+
+def curve_moments(parameters: Floats) -> tuple[Floats, Floats]:
+    """A cloud's mean (curves, 4) and each curve's covariance (curves, 4, 4), made invertible."""
+    mean = parameters.mean(axis=0)
+    centred = parameters - mean
+    return mean, np.einsum("kja,kjb->jab", centred, centred) / len(parameters) + 1e-14 * np.eye(4)
+
+
+def fitted_normal(form: Form, parameters: Floats) -> Prior:
+    """The normal with each curve's mean and covariance in an equally weighted cloud."""
+    mean, covariance = curve_moments(parameters)
+    precision = np.linalg.inv(covariance) * form.free[:, :, None] * form.free[:, None, :]
+    return Prior(form, precision, np.einsum("jab,jb->ja", precision, mean))

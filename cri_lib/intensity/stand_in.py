@@ -1,155 +1,161 @@
 """A quadratic stand-in for the log pseudo-likelihood, whose cost does not depend on the rows.
 
-The likelihood is a sum over horizons of concave functions of that horizon's coefficients b(h). One pass
-over the data gives each one's value, gradient and Hessian, and so
+The likelihood is a sum over months and horizons of concave functions of the coefficients b(h) then in
+force. One pass over the data gives each one's value, gradient and Hessian, and so
 
     log L(b) ~ constant + sum over h of  linear(h) . b(h) - b(h)' curvature(h) b(h) / 2.
 
-These pieces add up over periods, which is what the expanding-data sampler needs.
+These pieces add up over months, which is what the expanding-data sampler needs.
+
+With breaks, b(h) depends on the month. For given rates of transition the sum is still quadratic, in the
+base curves and the jumps, but its jump terms must be added up anew for each particle. A break's progress is
+so smooth in time that its values at a few dozen key months fix all the others, so only those are visited.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
-from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import lsq_linear
+from numba import njit
+from scipy.linalg import qr, solve_triangular
 
-from cri_lib.arrays import Flags, Floats, Ints
-from cri_lib.intensity.likelihood import Likelihood
-from cri_lib.intensity.nelson_siegel import LEVEL, LOG_DECAY, curves
-from cri_lib.intensity.outcomes import RiskSets
-from cri_lib.intensity.prior import Prior
-from cri_lib.vector_math import FAST, exp
+from cri_lib.arrays import Floats, Ints
+from cri_lib.intensity.breaks import Transitions, fill_progress, shifts
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import FAST, KERNEL, THREADED
 
-_BLOCK = 4096  # rows expanded at a time, to bound memory
-_FIRST_DECAY = 1.5  # years
+_KEY_MONTH_ERROR = 1e-6
 
 
-@njit(parallel=True, **FAST)
-def _quadratic_values(linear: Floats, curvature: Floats, coefficients: Floats) -> Floats:
-    values = np.zeros(len(coefficients))
-    for k in prange(len(coefficients)):
-        b = np.ascontiguousarray(coefficients[k].T)
-        total = 0.0
-        for i in range(len(b)):
+class Quadratic(NamedTuple):
+    """`linear` is (columns, horizons) and `curvature` is (columns, columns, horizons), over all months.
+
+    The two `keyed` arrays hold their rows for each break's column, spread over the key months: (breaks,
+    key months, horizons) and (breaks, key months, columns, horizons).
+    """
+
+    constant: float
+    linear: Floats
+    curvature: Floats
+    keyed_linear: Floats
+    keyed_curvature: Floats
+    key_months: Floats
+    breaks: Transitions
+
+    def __call__(self, values: Floats) -> Floats:
+        """The stand-in's value for each particle's (horizons, curves) values."""
+        totals = np.empty(len(values))
+        in_threads(_fill_totals, len(values), self, values, totals)
+        return self.constant + totals
+
+    def scaled(self, share: float) -> "Quadratic":
+        """The stand-in for a power of the likelihood."""
+        return self._replace(**{name: share * getattr(self, name) for name in _ADDITIVE})
+
+    def plus(self, other: "Quadratic", share: float = 1.0) -> "Quadratic":
+        """This stand-in and a share of another."""
+        return self._replace(**{name: getattr(self, name) + share * getattr(other, name) for name in _ADDITIVE})
+
+
+_ADDITIVE = Quadratic._fields[:5]
+
+
+class GivenRates(NamedTuple):
+    """A stand-in at one particle's rates: quadratic in its base curves and then its jumps."""
+
+    linear: Floats
+    curvature: Floats
+    progress: Floats  # (breaks, key months, horizons)
+
+
+@njit(**FAST)
+def new_given_rates(stand_in: Quadratic) -> GivenRates:
+    """The part that no rate affects, for `set_rates` to complete."""
+    columns, horizons = stand_in.linear.shape
+    size = columns + len(stand_in.keyed_linear)
+    given = GivenRates(
+        np.zeros((size, horizons)), np.zeros((size, size, horizons)), np.zeros_like(stand_in.keyed_linear)
+    )
+    given.linear[:columns], given.curvature[:columns, :columns] = stand_in.linear, stand_in.curvature
+    return given
+
+
+@njit(**KERNEL)
+def set_rates(given: GivenRates, stand_in: Quadratic, b: int, before: Floats, after: Floats) -> None:
+    """Renew the terms of break b's jump for these rates by horizon."""
+    breaks, (size, horizons) = stand_in.breaks, given.linear.shape
+    jump = breaks.columns + b
+    linear, curvature = given.linear[jump], given.curvature[jump]
+    for h in range(horizons):
+        linear[h] = 0
+    for j in range(size):
+        for h in range(horizons):
+            curvature[j, h] = 0
+    for q in range(len(stand_in.key_months)):
+        own, keyed = given.progress[b, q], stand_in.keyed_curvature[b, q]
+        fill_progress(before, after, breaks.returns[b], stand_in.key_months[q] - breaks.month[b], own)
+        for h in range(horizons):
+            linear[h] += own[h] * stand_in.keyed_linear[b, q, h]
+        for j in range(breaks.columns):
+            for h in range(horizons):
+                curvature[j, h] += own[h] * keyed[j, h]
+        for other in range(len(breaks.column)):
+            theirs, shared, total = (
+                given.progress[other, q],
+                keyed[breaks.column[other]],
+                curvature[breaks.columns + other],
+            )
+            for h in range(horizons):
+                total[h] += own[h] * theirs[h] * shared[h]
+    for j in range(size):
+        for h in range(horizons):
+            given.curvature[j, jump, h] = curvature[j, h]
+
+
+@njit(**FAST)
+def set_all_rates(given: GivenRates, stand_in: Quadratic, values: Floats) -> None:
+    """`set_rates` for every break, from a particle's (curves, horizons) values."""
+    for b in range(len(stand_in.breaks.column)):
+        set_rates(given, stand_in, b, values[stand_in.breaks.rates[b, 0]], values[stand_in.breaks.rates[b, 1]])
+
+
+@njit(**THREADED)
+def _fill_totals(particles: Ints, stand_in: Quadratic, values: Floats, totals: Floats) -> None:
+    given = new_given_rates(stand_in)
+    linear, curvature = given.linear, given.curvature
+    for k in particles:
+        b, total = np.ascontiguousarray(values[k].T), 0.0
+        set_all_rates(given, stand_in, b)
+        for i in range(len(linear)):
             for h in range(b.shape[1]):
                 total += b[i, h] * (linear[i, h] - 0.5 * curvature[i, i, h] * b[i, h])
             for j in range(i):
                 for h in range(b.shape[1]):
                     total -= b[i, h] * curvature[i, j, h] * b[j, h]
-        values[k] = total
-    return values
+        totals[k] = total
 
 
-@dataclass(frozen=True)
-class Quadratic:
-    """`linear` is (curves, horizons) and `curvature` is (curves, curves, horizons)."""
+class Calendar(NamedTuple):
+    """The months of a sample, its key months, and `shares` (months, key months) that interpolate between them."""
 
-    constant: float
-    linear: Floats
-    curvature: Floats
-
-    def __call__(self, coefficients: Floats) -> Floats:
-        """The stand-in's value for each particle's (horizons, curves) coefficients."""
-        return self.constant + _quadratic_values(self.linear, self.curvature, coefficients)
-
-    def __add__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.constant + other.constant, self.linear + other.linear, self.curvature + other.curvature)
-
-    def __mul__(self, power: float) -> "Quadratic":
-        return Quadratic(self.constant * power, self.linear * power, self.curvature * power)
+    months: Ints
+    key_months: Floats
+    shares: Floats
+    breaks: Transitions
 
 
-@njit(parallel=True, **FAST)
-def _mean_terms(
-    design: Floats, survived: Ints, event: Flags, offset: float, points: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Averaged over `points` (points, curves, horizons): each row's terms, and by (row, horizon) their first
-    and minus their second derivative in the log intensity."""
-    rows, horizons, share = len(design), points.shape[2], 1 / len(points)
-    value, slope, bend = np.zeros(rows), np.zeros((rows, horizons)), np.zeros((rows, horizons))
-    for i in prange(rows):
-        last, log_mean, total = survived[i], np.empty(horizons), 0.0
-        for s in range(len(points)):
-            for h in range(horizons):
-                log_mean[h] = offset
-            for j in range(design.shape[1]):
-                covariate = design[i, j]
-                for h in range(horizons):
-                    log_mean[h] += covariate * points[s, j, h]
-            for h in range(last):
-                bend[i, h] += share * exp(min(log_mean[h], 50.0))
-            if event[i]:
-                mean = exp(min(max(log_mean[last], -200.0), 50.0))
-                probability = -np.expm1(-mean)
-                pull = mean * np.exp(-mean) / probability
-                total += share * np.log(probability)
-                slope[i, last] += share * pull
-                bend[i, last] += share * pull * (mean / probability - 1)
-        for h in range(last):
-            slope[i, h] = -bend[i, h]
-            total -= bend[i, h]
-        value[i] = total
-    return value, slope, bend
-
-
-def expand(risk: RiskSets, around: Floats) -> Quadratic:
-    """The stand-in about coefficients `around`, shaped (points, horizons, curves).
-
-    One point gives the Taylor expansion. Several give the derivatives averaged over them, about their
-    mean, which follows a skewed likelihood better across the region they cover.
-    """
-    size, points = risk.design.shape[1], np.ascontiguousarray(around.transpose(0, 2, 1))
-    left, right = np.tril_indices(size)
-    value, gradient, packed = 0.0, np.zeros((size, risk.horizons)), np.zeros((len(left), risk.horizons))
-    for first in range(0, len(risk.design), _BLOCK):
-        block = risk.take(np.arange(first, min(first + _BLOCK, len(risk.design))))
-        values, slope, bend = _mean_terms(block.design, block.survived, block.event, np.log(risk.period_length), points)
-        value += values.sum()
-        columns = np.ascontiguousarray(block.design.T)
-        gradient += columns @ slope
-        packed += (columns[left] * columns[right]) @ bend
-    curvature = np.empty((size, size, risk.horizons))
-    curvature[left, right] = curvature[right, left] = packed
-    shape = Quadratic(0.0, gradient + np.einsum("ijh,hj->ih", curvature, around.mean(axis=0)), curvature)
-    return Quadratic(value - float(shape(around).mean()), shape.linear, curvature)
-
-
-def first_centre(risk: RiskSets, likelihood: Likelihood, prior: Prior) -> Floats:
-    """Coefficients (1, horizons, curves) to expand about first: the posterior mode with every d held fixed.
-
-    That problem is concave with simple bounds, so Newton steps with halving always solve it.
-    """
-    size = len(prior.deviation)
-    curve, slot = np.nonzero((np.arange(size)[:, None] == 0) | (np.arange(LOG_DECAY) != LEVEL))
-    units = np.zeros((len(curve), size, 4))
-    units[..., LOG_DECAY] = np.log(_FIRST_DECAY)
-    units[np.arange(len(curve)), curve, slot] = 1
-    basis = curves(units, prior.times)
-    precision = prior.deviation[curve] ** -2.0
-    upper = np.where(prior.nonpositive[curve], 0, np.inf)
-
-    def coefficients(weights: Floats) -> Floats:
-        return np.tensordot(weights, basis, 1)[None]
-
-    def objective(weights: Floats) -> float:
-        return float(likelihood(coefficients(weights))[0] - 0.5 * precision @ weights**2)
-
-    weights = np.zeros(len(curve))
-    weights[0] = np.log(risk.event.sum() / ((risk.survived.sum() + risk.event.sum()) * risk.period_length))
-    best = objective(weights)
-    for _ in range(50):
-        local = expand(risk, coefficients(weights))
-        hessian = np.einsum("ahi,ijh,bhj->ab", basis, local.curvature, basis, optimize=True)
-        root = cholesky(hessian + np.diag(precision))
-        target = solve_triangular(root, np.einsum("ahi,ih->a", basis, local.linear), trans="T")
-        step = lsq_linear(root, target, bounds=(-np.inf, upper), method="bvls").x - weights
-        for _ in range(30):
-            if (reached := objective(weights + step)) >= best:
-                break
-            step /= 2
-        weights, gain, best = weights + step, reached - best, reached
-        if gain < 1:
-            break
-    return coefficients(weights)
+def calendar_of(month: Ints, breaks: Transitions) -> Calendar:
+    """Pick key months by a pivoted QR of progress curves, and their products, at rates from very slow to sudden."""
+    months, count = np.unique(month), len(breaks.column)
+    if not count:
+        return Calendar(months, np.zeros(0), np.zeros((len(months), 0)), breaks)
+    values = np.ones((1, 1500, breaks.rates.max() + 1))
+    values[..., breaks.rates.min() :] = np.exp(
+        np.random.default_rng(0).uniform(-6, 5, values[..., breaks.rates.min() :].shape)
+    )
+    progress = shifts(values, breaks, months)[0]
+    products = [progress[a] * progress[b] for a in range(count) for b in range(a + 1)]
+    upper, order = qr(np.hstack([*progress, *products]).T, mode="r", pivoting=True)
+    keys = int(np.sum(np.abs(np.diag(upper)) > _KEY_MONTH_ERROR * 10))
+    shares = np.empty((len(months), keys))
+    shares[order] = solve_triangular(upper[:keys, :keys], upper[:keys]).T
+    return Calendar(months, months[order[:keys]].astype(float), shares, breaks)

@@ -6,12 +6,15 @@ import numpy as np
 
 from cri_lib.arrays import Flags, Floats, Ints
 from cri_lib.errors import InputError
-from cri_lib.intensity.likelihood import Likelihood
+from cri_lib.intensity.breaks import INTERCEPT, Break
+from cri_lib.intensity.expansion import expand
+from cri_lib.intensity.nelson_siegel import curves
+from cri_lib.intensity.newton import expand_at_mode, plain_particle
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import Posterior
-from cri_lib.intensity.prior import Prior
-from cri_lib.intensity.stand_in import first_centre
-from cri_lib.intensity.tempering import MAX_MOVES, MIN_ESS_SHARE
+from cri_lib.intensity.stand_in import calendar_of
+from cri_lib.intensity.task import Task
+from cri_lib.intensity.tempering import MAX_MOVES, MIN_ESS_SHARE, resample
 
 MIN_EVENTS = 5
 COMFORTABLE_EVENTS_PER_CURVE = 5
@@ -38,18 +41,18 @@ def firms_with_event(firm: Ints, event: Flags) -> int:
     return len(np.unique(firm[event]))
 
 
-def events_needed(curves: int) -> int:
+def events_needed(columns: int) -> int:
     """The fewest events on which an intensity is fitted at all."""
-    return max(MIN_EVENTS, curves)
+    return max(MIN_EVENTS, columns)
 
 
-def check_defaults(defaults: int, curves: int) -> None:
+def check_defaults(defaults: int, columns: int) -> None:
     """Refuse a fit that would only return the prior."""
-    if defaults < events_needed(curves):
+    if defaults < events_needed(columns):
         raise InputError(
             f"Too few defaults to fit: {defaults} follow a complete row within the horizons and by the end "
-            f"date, and a model with {curves - 1} covariates needs at least {events_needed(curves)} "
-            f"({COMFORTABLE_EVENTS_PER_CURVE * curves} to be dependable). Add firms or years, use fewer "
+            f"date, and a model with {columns - 1} covariates needs at least {events_needed(columns)} "
+            f"({COMFORTABLE_EVENTS_PER_CURVE * columns} to be dependable). Add firms or years, use fewer "
             "covariates, or check that events and panel share their firm ids."
         )
 
@@ -73,12 +76,37 @@ def thin_evidence(risk: RiskSets, firm: Ints, names: Sequence[str], events_are: 
     return notes
 
 
-def poor_mixing(risk: RiskSets, prior: Prior, posterior: Posterior, events_are: str) -> list[str]:
+def usable_breaks(
+    asked: Sequence[Break], risk: RiskSets, firm: Ints, names: Sequence[str], events_are: str
+) -> tuple[tuple[Break, ...], list[str]]:
+    """The breaks with events enough on both sides, among the firms they apply to, and a note on each other one."""
+    columns, usable, notes = [INTERCEPT, *names], [], []
+    for one in asked:
+        applies = risk.event & (
+            risk.design[:, columns.index(one.covariate)] != 0 if one.covariate in columns else False
+        )
+        before, after = (
+            firms_with_event(firm, applies & side) for side in (risk.month <= one.month, risk.month > one.month)
+        )
+        if min(before, after) >= MIN_EVENTS:
+            usable.append(one)
+        else:
+            notes.append(
+                f"The break in {one.name} was left out: {before} {events_are} follow rows that it applies to up to "
+                f"that month and {after} follow later ones, and each side needs {MIN_EVENTS}."
+            )
+    return tuple(usable), notes
+
+
+def poor_mixing(task: Task, posterior: Posterior, events_are: str) -> list[str]:
     """A note if the cloud has few distinct particles, or fits clearly worse than a simple optimiser's curves."""
-    exact = Likelihood(risk)
-    shortfall = (exact(first_centre(risk, exact, prior)) - exact(posterior.mean_curves(prior.times)[None])).item()
+    risk, prior = task.risk, task.prior
+    calendar, size = calendar_of(risk.month, prior.form.breaks), len(prior.form.sign)
+    cloud = posterior.parameters[resample(posterior.weights, np.random.default_rng(0))]
+    ours = expand(risk, curves(cloud[:: -(-len(cloud) // 200)], prior.form.times), calendar, at_mean=True).value
+    shortfall = expand_at_mode(risk, prior, calendar, plain_particle(risk, prior), size).value - ours
     # A sound cloud's mean lies within about half a log point per parameter of the maximum.
-    lost = shortfall > 3 * len(prior.deviation) + 5
+    lost = shortfall > 3 * size + 5
     stuck = (
         posterior.final_ess < MIN_ESS_SHARE * len(posterior.weights) or posterior.path["moves"].iloc[-1] == MAX_MOVES
     )

@@ -6,7 +6,7 @@ diverse again.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,14 +30,22 @@ class Cloud:
         return Cloud(self.parameters[chosen], self.gain[chosen], self.base[chosen])
 
 
+class Move(NamedTuple):
+    """A cloud after one move, how many updates each particle accepted on average, and the acceptance rate."""
+
+    cloud: Cloud
+    accepted: float
+    rate: float
+
+
 class Bridge(Protocol):
     """The way from one density to another."""
 
     def evaluate(self, parameters: Floats) -> Cloud:
         """The particles with their gain."""
 
-    def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> tuple[Cloud, float]:
-        """One Markov move that keeps the density at `power`, and its accepted updates per particle."""
+    def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> Move:
+        """One Markov move that keeps the density at `power`."""
 
 
 @dataclass(frozen=True)
@@ -101,11 +109,13 @@ def cross(bridge: Bridge, cloud: Cloud, rng: np.random.Generator) -> tuple[Float
         weights, power = normalised((reached - power) * cloud.gain), reached
         cloud = cloud.take(resample(weights, rng))
         # The report moves until acceptance rates add up to 100%, or 200% at the end of a bridge.
-        wanted, accumulated, moves = (2 if power == 1 else 1), 0.0, 0
-        while moves < MAX_MOVES and (
+        wanted, accumulated = (2 if power == 1 else 1), 0.0
+        rates: list[float] = []
+        while len(rates) < MAX_MOVES and (
             accumulated < wanted or distinct_size(cloud.parameters, np.ones(count)) < DIVERSE_ESS_SHARE * count
         ):
-            cloud, acceptance = bridge.move(cloud, power, rng)
-            accumulated, moves = accumulated + acceptance, moves + 1
-        steps.append(Step(power, effective_size(weights), moves, accumulated / moves))
+            cloud, accepted, rate = bridge.move(cloud, power, rng)
+            accumulated += accepted
+            rates.append(rate)
+        steps.append(Step(power, effective_size(weights), len(rates), float(np.mean(rates))))
     return cloud.parameters, steps

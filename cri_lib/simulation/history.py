@@ -26,6 +26,13 @@ DEFAULT_INTENSITY = {
     "stress": 0.1,
 }
 OTHER_EXIT_INTENSITY = {"intercept": -2.95, "dtd": -0.04, "profitability": -2.0, "size": -0.3, "stress": -0.1}
+# Structural breaks in the log default intensity: for what, its full size, the month, and whether it fades again.
+BREAKS = {
+    "USA": [("financial", 2.0, "2008-09", True)],
+    "CAN": [("financial", 2.0, "2008-09", True)],
+    "CHN": [("intercept", -0.5, "2004-12", False), ("dtd", -0.25, "2004-12", False)],
+}
+_BREAK_RATE = 1.5  # a year
 _DEFAULT_KINDS = {"bankruptcy": 0.55, "missed payment": 0.3, "restructuring": 0.15}
 _EXIT_KINDS = {"merger": 0.55, "delisting": 0.3, "privatisation": 0.1, "suspension": 0.05}
 # Quarterly persistence and shock of each slow-moving trait about the firm's own mean.
@@ -144,7 +151,18 @@ def _intensity(coefficients: dict[str, float], state: dict[str, Floats]) -> Floa
     return np.exp(sum(weight * state.get(name, 1.0) for name, weight in coefficients.items()))
 
 
-def live_through(traits: pd.DataFrame, scene: Backdrop, default_multiple: float, rng: np.random.Generator) -> History:
+def _default_coefficients(economy: str, month: int) -> dict[str, float]:
+    """An impulse adds to the usual coefficient, and a step ends on it."""
+    coefficients = dict(DEFAULT_INTENSITY)
+    for name, size, when, fades in BREAKS.get(economy, []):
+        since = _BREAK_RATE * (month - month_number(np.datetime64(when))) / 12
+        coefficients[name] = coefficients.get(name, 0.0) + size * (expit(-abs(since)) if fades else expit(since) - 1)
+    return coefficients
+
+
+def live_through(
+    economy: str, traits: pd.DataFrame, scene: Backdrop, default_multiple: float, rng: np.random.Generator
+) -> History:
     """Run the population through the backdrop's months."""
     state, month_of_day = _Firms(traits, rng), month_number(scene.days)
     intensities, gone = np.zeros((2, len(traits))), np.zeros(len(traits), dtype=bool)
@@ -185,7 +203,8 @@ def live_through(traits: pd.DataFrame, scene: Backdrop, default_multiple: float,
             )
         )
         default, other = (
-            default_multiple * _intensity(DEFAULT_INTENSITY, now),
+            default_multiple
+            * _intensity(_default_coefficients(economy, month), {**now, "financial": state.trait["financial"][firms]}),
             _intensity(OTHER_EXIT_INTENSITY, now),
         )
         intensities[:, firms] = default, other

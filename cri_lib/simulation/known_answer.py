@@ -4,15 +4,17 @@ Each firm has one row. With several, its covariates would move, and the curves w
 horizon only.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cri_lib.arrays import Floats, Ints
+from cri_lib.intensity.breaks import INTERCEPT, Break, shifts, transitions_of, with_shifts
 from cri_lib.intensity.calibration import calibrate
-from cri_lib.intensity.model import INTERCEPT, Model, design_matrix
+from cri_lib.intensity.model import Model, design_matrix
 from cri_lib.intensity.nelson_siegel import curves, from_report
 from cri_lib.intensity.outcomes import follow_firms
 from cri_lib.intensity.probabilities import cumulative_pd
@@ -33,6 +35,9 @@ OTHER_EXIT_RHOS: Rhos = {
     "profitability": (0.0, -0.15, 0.0, 1.0),
     "size": (0.0, -0.3, -0.2, 2.0),
 }
+# What a planted break adds to the default coefficient once complete, and its rates before and after.
+JUMP_RHOS = (0.0, -0.5, -0.3, 2.0)
+RATE_RHOS = ((0.0, 2.0, 1.0, 3.0), (0.0, 1.0, 1.0, 3.0))
 
 
 def curve_table(rhos: Rhos, horizons: int = 60, periods_per_year: int = 12) -> pd.DataFrame:
@@ -42,9 +47,17 @@ def curve_table(rhos: Rhos, horizons: int = 60, periods_per_year: int = 12) -> p
     return pd.DataFrame(values, pd.Index(times, name="years_ahead"), list(rhos))
 
 
+def _default_curves(truth: pd.DataFrame, breaks: Sequence[Break], months: Ints) -> Floats:
+    """The true default coefficients (months, horizons, columns)."""
+    rates = [rhos for one in breaks for rhos in RATE_RHOS[: 1 if one.one_rate else 2]]
+    rhos = np.array([[*DEFAULT_RHOS.values(), *[JUMP_RHOS] * len(breaks), *rates]])
+    values, transitions = curves(from_report(rhos), truth.index.to_numpy()), transitions_of(breaks, list(truth)[1:])
+    return with_shifts(values, shifts(values, transitions, months), transitions)[0]
+
+
 @dataclass(frozen=True)
 class KnownAnswer:
-    """Arguments for `calibrate`, and the true curves of each intensity."""
+    """Arguments for `calibrate`, and the true curves of each intensity before any of the `breaks`."""
 
     panel: pd.DataFrame
     events: pd.DataFrame
@@ -52,6 +65,12 @@ class KnownAnswer:
     end: pd.Timestamp
     truth: dict[str, pd.DataFrame]
     periods_per_year: int
+    breaks: tuple[Break, ...] = ()
+
+    def truth_on(self, date: str | pd.Timestamp) -> pd.DataFrame:
+        """The true default curves for a prediction made in the month of `date`."""
+        base, month = self.truth[DEFAULT], month_number([pd.Timestamp(date).to_datetime64()])
+        return pd.DataFrame(_default_curves(base, self.breaks, month)[0], base.index, base.columns)
 
     def true_pds(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Cumulative PDs under the true curves, with a column per horizon."""
@@ -73,14 +92,24 @@ class KnownAnswer:
         shape: dict[str, Any] = {
             "horizons": len(self.truth[DEFAULT]),
             "periods_per_year": self.periods_per_year,
+            "breaks": self.breaks,
         }
-        return calibrate(self.panel, self.events, self.covariates, end=self.end, **shape, **options)
+        return calibrate(self.panel, self.events, self.covariates, end=self.end, **shape | options)
 
 
 def known_answer_panel(
-    firms: int, *, seed: int, horizons: int = 60, periods_per_year: int = 12, cohorts: int = 12
+    firms: int,
+    *,
+    seed: int,
+    horizons: int = 60,
+    periods_per_year: int = 12,
+    cohorts: int = 12,
+    breaks: Sequence[Break] = (),
 ) -> KnownAnswer:
-    """Firms first seen in one of `cohorts` periods, each followed for `horizons` periods or to its exit."""
+    """Firms first seen in one of `cohorts` periods, each followed for `horizons` periods or to its exit.
+
+    The first period ends in December 1999. Each of `breaks` is planted in the default intensity.
+    """
     rng, months = np.random.default_rng(seed), 12 // periods_per_year
     truth = {
         DEFAULT: curve_table(DEFAULT_RHOS, horizons, periods_per_year),
@@ -95,8 +124,12 @@ def known_answer_panel(
 
     design = np.column_stack([np.ones(firms), values])
     first_jump = {}
-    for kind, coefficients in truth.items():
-        hazard = np.cumsum(np.exp(design @ coefficients.to_numpy().T) / periods_per_year, axis=1)
+    log_intensities = {kind: design @ coefficients.to_numpy().T for kind, coefficients in truth.items()}
+    for month in np.unique(seen) if breaks else []:
+        dated = _default_curves(truth[DEFAULT], breaks, np.array([month]))[0]
+        log_intensities[DEFAULT][seen == month] = design[seen == month] @ dated.T
+    for kind, logs in log_intensities.items():
+        hazard = np.cumsum(np.exp(logs) / periods_per_year, axis=1)
         first_jump[kind] = 1 + np.sum(hazard < rng.exponential(size=(firms, 1)), axis=1)
     exit_period = np.minimum(first_jump[DEFAULT], first_jump[OTHER_EXIT])
     events = pd.DataFrame(
@@ -107,4 +140,4 @@ def known_answer_panel(
         }
     )[exit_period <= horizons]
     end = pd.Timestamp(month_end(seen.max() + months * horizons).item())
-    return KnownAnswer(panel, events.reset_index(drop=True), names, end, truth, periods_per_year)
+    return KnownAnswer(panel, events.reset_index(drop=True), names, end, truth, periods_per_year, tuple(breaks))

@@ -40,7 +40,7 @@ def simulate_world(blueprint: Blueprint, seed: int) -> World:
         for (economy, share), rng in zip(blueprint.economies.items(), streams, strict=True):
             scene = backdrop(economy, days, world_shock, len(SECTORS), rng)
             traits = population(economy, round(share * blueprint.firms), 12 * blueprint.years, scene.per_usd[0], rng)
-            history = live_through(traits, scene, blueprint.default_multiple, rng)
+            history = live_through(economy, traits, scene, blueprint.default_multiple, rng)
             delivery = deliver(traits, history, scene, rules.loc[economy], rng)
             if blueprint.troubles:
                 plant_troubles(delivery, rng)

@@ -46,7 +46,8 @@ class ModelSet:
 
     @classmethod
     def read(cls, folder: Path) -> "ModelSet":
-        """What `write` stored."""
+        """What `write` stored. A run folder stands for its `models`."""
+        folder = folder / "models" if (folder / "models" / "index.json").exists() else folder
         models = {group: load_model(folder / f"{group}.json") for group in _Index.read(folder / "index.json").groups}
         transforms, shared = (
             [read_frame(folder / f"{n}.parquet", _Index.REMEDY) for n in names] for names in (_TRANSFORMS, _SHARED)

@@ -16,6 +16,7 @@ from cri_lib.bundled import ROOT
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.public import DATA_VARIABLE, data_folder
 from cri_lib.progress import TERMINAL_VARIABLE
+from cri_lib.workflow.settings import FOLDERS
 
 _USER_ERRORS = ("InputError", "DataUnavailable")
 _LONGEST_REPORT = 4  # lines of an unexpected error's message
@@ -64,8 +65,8 @@ def _literal(path: Path) -> str:
 def execute(notebook: Path, output: Path, run_folder: Path, settings: dict[str, Any]) -> None:
     """Run a notebook in the run folder, passing it those of the settings that it declares."""
     declared = parameters_of(notebook)
-    # The input folder reaches the notebook through the manifest, which keeps local paths out of the book.
-    parameters = {name: value for name, value in settings.items() if name in declared and name != "data"}
+    # Folders reach the notebook through the manifest, which keeps local paths out of the book.
+    parameters = {name: value for name, value in settings.items() if name in declared and name not in FOLDERS}
     output.parent.mkdir(parents=True, exist_ok=True)
     # The kernel starts in the run folder, from where a relative path would point elsewhere.
     os.environ[DATA_VARIABLE] = str(data_folder())

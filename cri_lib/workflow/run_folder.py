@@ -15,6 +15,7 @@ from cri_lib.inputs.findings import Findings
 from cri_lib.inputs.folder import read_folder, table_files
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.writing import write_tables
+from cri_lib.intensity.model import Model
 from cri_lib.measures.scoring import Scores
 from cri_lib.merton.from_tables import Distances
 from cri_lib.simulation.label import is_simulated
@@ -92,6 +93,10 @@ class Run:
         folder = self.folder / "simulated_inputs"
         write_tables(simulate_world(self.settings.blueprint(), self.settings.seed).tables, folder, "parquet")
         return folder
+
+    def models_to_update(self) -> dict[str, Model]:
+        """The models in the folder that `update_from` names, if it names one."""
+        return ModelSet.read(Path(self.settings.update_from)).models if self.settings.update_from else {}
 
     def load(self, kind: type[Result]) -> Result:
         """An earlier notebook's result. If that is missing or outdated, the error says what to run."""

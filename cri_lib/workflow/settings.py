@@ -19,11 +19,12 @@ from cri_lib.validation import Options, validated
 
 PRESETS: dict[str, dict[str, Any]] = {"tiny": {"particles": 200, "teaching_firms": 4000}, "demo": {}}
 DEFAULT_PRESET = "demo"
+FOLDERS = ("data", "update_from")
 _UNSET = ("", "none", "null", "~")
 
 
 class WorldOptions(Options):
-    """Where the input tables come from."""
+    """Where the input tables, and any earlier models, come from."""
 
     data: str = Field(default="", description="Folder of input tables; empty for a simulated world")
     preset: Literal["tiny", "demo"] = Field(default="demo", description="Size of the simulated world: tiny or demo")
@@ -35,6 +36,9 @@ class WorldOptions(Options):
     )
     default_multiple: float | None = Field(
         default=None, gt=0, description="Factor on simulated default intensities, in place of the preset's"
+    )
+    update_from: str = Field(
+        default="", description="An earlier run's models folder, to update in place of fitting afresh"
     )
     teaching_firms: int = Field(
         default=20000, ge=2000, description="Firms in the known-answer panel of chapters 1a and 1b"
@@ -77,7 +81,7 @@ def _parse_yaml(text: str, source: str) -> Any:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The settings in a YAML, JSON or TOML file. Its `data` folder is relative to the file."""
+    """The settings in a YAML, JSON or TOML file. Its folders are relative to the file."""
     try:
         content = path.read_bytes()
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -88,8 +92,8 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read: {error}. Correct it and save it as UTF-8.") from None
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold one setting a line, such as `particles: 500`.")
-    if isinstance(values.get("data"), str) and values["data"]:
-        values["data"] = str(path.parent / Path(values["data"]).expanduser())
+    for name in (name for name in FOLDERS if isinstance(values.get(name), str) and values[name]):
+        values[name] = str(path.parent / Path(values[name]).expanduser())
     return values
 
 
@@ -106,11 +110,8 @@ def resolve(asked: Mapping[str, Any], earlier: Settings | None = None) -> Settin
         raise InputError(f"There is no preset '{preset}'. {suggest(str(preset), PRESETS)}")
     from_preset = {} if earlier and preset == earlier.preset else PRESETS[preset]
     settings = validated(Settings, {**(earlier.model_dump(mode="json") if earlier else {}), **from_preset, **asked})
-    return (
-        settings.model_copy(update={"data": str(Path(settings.data).expanduser().resolve())})
-        if settings.data
-        else settings
-    )
+    given = {name: path for name in FOLDERS if (path := getattr(settings, name))}
+    return settings.model_copy(update={name: str(Path(path).expanduser().resolve()) for name, path in given.items()})
 
 
 def described() -> list[tuple[str, str, str]]:

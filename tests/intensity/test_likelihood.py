@@ -5,12 +5,12 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cri_lib.intensity.likelihood import Likelihood
+from cri_lib.intensity.form import allowed, form_of
 from cri_lib.intensity.nelson_siegel import curves, from_report, to_report
 from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
-from cri_lib.intensity.prior import Prior
-from cri_lib.intensity.stand_in import expand
+from cri_lib.intensity.prior import fitted_normal, wide_prior
 from tests import plain
+from tests.intensity.parts import exact, stand_in_for
 
 
 def random_risk_sets(rng, rows, covariates, horizons):
@@ -42,7 +42,7 @@ def test_equals_a_literal_equation_11(per_year):
     used = (outcomes.observable >= 1) & (outcomes.exit_period >= 1)
     design = panel.loc[used, ["one", "a", "b"]].to_numpy()
     ours = sum(
-        Likelihood(risk_sets(outcomes, used, design, kind, ell, per_year))(coefficients[None])[0]
+        exact(risk_sets(outcomes, used, design, kind, ell, per_year))(coefficients[None])[0]
         for kind, coefficients in (("default", beta), ("other_exit", beta_bar))
     )
     assert ours == pytest.approx(expected, rel=1e-6)
@@ -57,8 +57,8 @@ def test_equals_statsmodels_cloglog_glm_horizon_by_horizon():
         offset = np.full(at_risk.sum(), np.log(1 / 12))
         fits.append(sm.GLM(happened[at_risk].astype(float), risk.design[at_risk], family, offset=offset).fit(tol=1e-12))
     best = np.array([[fit.params for fit in fits]])
-    assert Likelihood(risk)(best)[0] == pytest.approx(sum(fit.llf for fit in fits), rel=1e-6)
-    stand_in = expand(risk, best)
+    assert exact(risk)(best)[0] == pytest.approx(sum(fit.llf for fit in fits), rel=1e-6)
+    stand_in = stand_in_for(risk, best)
     assert stand_in(best)[0] == pytest.approx(sum(fit.llf for fit in fits), rel=1e-11)
     for h, fit in enumerate(fits):
         np.testing.assert_allclose(stand_in.curvature[..., h], -fit.model.hessian(fit.params, observed=True), rtol=1e-6)
@@ -77,21 +77,21 @@ def test_kernel_takes_any_shape(rows, covariates, horizons, particles):
     means = np.exp(np.einsum("ij,khj->kih", risk.design, coefficients)) / 12
     expected = -np.sum(means * (np.arange(horizons) < risk.survived[:, None]), axis=(1, 2))
     expected += np.log(-np.expm1(-means[:, risk.event, risk.survived[risk.event]])).sum(axis=1)
-    np.testing.assert_allclose(Likelihood(risk)(coefficients), expected, rtol=3e-6)
+    np.testing.assert_allclose(exact(risk)(coefficients), expected, rtol=3e-6)
 
 
 def test_wild_coefficients_give_a_very_low_finite_value():
     risk = random_risk_sets(np.random.default_rng(2), 500, 3, 4)
-    values = Likelihood(risk)(np.stack([np.full((4, 4), 1e4), np.full((4, 4), -1e4)]))
+    values = exact(risk)(np.stack([np.full((4, 4), 1e4), np.full((4, 4), -1e4)]))
     assert np.isfinite(values).all() and (values < -1e5).all()
 
 
 def test_stand_ins_add_up_over_periods_and_err_at_third_order():
     rng = np.random.default_rng(3)
     risk, centre, direction = random_risk_sets(rng, 5000, 2, 4), rng.normal(0, 0.2, (1, 4, 3)), rng.random((1, 4, 3))
-    whole, parts = expand(risk, centre), [expand(risk.take(risk.period == p), centre) for p in range(4)]
+    whole, parts = stand_in_for(risk, centre), [stand_in_for(risk.take(risk.period == p), centre) for p in range(4)]
     assert sum(part(centre + direction) for part in parts) == pytest.approx(whole(centre + direction))
-    far, near = ((Likelihood(risk)(centre + s * direction) - whole(centre + s * direction))[0] for s in (0.1, 0.05))
+    far, near = ((exact(risk)(centre + s * direction) - whole(centre + s * direction))[0] for s in (0.1, 0.05))
     assert far / near == pytest.approx(8, rel=0.1)
 
 
@@ -105,7 +105,7 @@ def test_curves_are_equation_15(rho0, rho1, rho2, d):
 
 
 def test_prior_draws_meet_the_constraints():
-    prior = Prior(np.arange(60) / 12, np.full(3, 5.0), np.array([False, True, False]))
+    prior = wide_prior(form_of(np.arange(60) / 12, ["a", "b"], ["a"]), np.full(3, 5.0))
     draws = prior.draw(2000, np.random.default_rng(0))
     values = curves(draws, np.arange(3000) / 12)
     steps = np.diff(values[:, :5], axis=1)
@@ -116,5 +116,13 @@ def test_prior_draws_meet_the_constraints():
 
 def test_monotone_rule_is_in_calendar_time():
     humped = from_report([[[0, 0.1, 3, 0.1]]])
-    assert not Prior(np.arange(60) / 12, np.ones(1), np.zeros(1, bool)).allowed(humped).item()
-    assert Prior(np.arange(5.0), np.ones(1), np.zeros(1, bool)).allowed(humped).item()
+    assert not allowed(humped, form_of(np.arange(60) / 12, [])).item()
+    assert allowed(humped, form_of(np.arange(5.0), [])).item()
+
+
+def test_the_normal_for_reinitialisation_has_the_clouds_moments():
+    rng, form = np.random.default_rng(0), form_of(np.arange(5.0), ["a"])
+    cloud = (0.5 + 0.1 * rng.standard_normal((20000, 2, 4)) @ np.triu(np.ones((4, 4)))) * form.free
+    draws = fitted_normal(form, cloud).draw(20000, rng)
+    np.testing.assert_allclose(draws.mean(axis=0), cloud.mean(axis=0), atol=0.006)
+    np.testing.assert_allclose(np.cov(draws[:, 1].T), np.cov(cloud[:, 1].T), atol=0.002)

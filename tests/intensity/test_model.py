@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cri_lib import FitWarning, InputError, calibrate, load_model
+from cri_lib import FitWarning, InputError, calibrate, load_model, update_model
 from cri_lib.simulation.known_answer import known_answer_panel
 from tests import plain
 
@@ -136,7 +136,11 @@ def test_with_no_covariates_the_intensity_is_the_default_rate():
         ({"particles": 3}, "particles=3"),
         ({"end": "soon"}, "not a date"),
         ({"end": "1990-12-31"}, "no whole period"),
-        ({"breaks": [{"date": "2000-01-31"}]}, "not supported"),
+        ({"breaks": [{"date": "2000-01-31"}]}, "breaks.0.covariate"),
+        ({"breaks": [{"covariate": "dtd", "date": "soon"}]}, "not a date"),
+        ({"breaks": [{"covariate": "intercep", "date": "2000-01-31"}]}, "Did you mean 'intercept'"),
+        ({"breaks": [{"covariate": "dtd", "date": "2000-01-31"}] * 2}, "declared twice"),
+        ({"nonpositive": ["dtd"], "long_run": ["dtd"]}, "cannot be both"),
         ({"panel": pd.concat([KNOWN.panel, KNOWN.panel[:1]])}, "second row in one period"),
         ({"panel": KNOWN.panel.assign(date=pd.Timestamp("2000-01-01"))}, "row 0, column date.*not a period end"),
         ({"panel": KNOWN.panel.assign(dtd="high")}, "column dtd.*not a number"),
@@ -159,13 +163,15 @@ def test_a_saved_model_is_the_same_model(model, tmp_path):
     loaded = load_model(tmp_path / "new folder" / "model.json")
     assert loaded.predict(KNOWN.panel, [1, 99]).equals(model.predict(KNOWN.panel, [1, 99]))
     assert loaded.diagnostics().equals(model.diagnostics()) and (loaded.end, loaded.counts) == (model.end, model.counts)
+    assert loaded.bands().equals(model.bands()) and loaded.tempering_path().equals(model.tempering_path())
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda text: text[:500], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('"curves": "', '"curves": "AAAAAAAA'), "damaged"),
         (lambda text: json.dumps({**json.loads(text), "covariates": ["dtd"]}), "differ in number"),
         (lambda text: "[]", "not a cri-model file"),
     ],
@@ -177,7 +183,7 @@ def test_a_damaged_or_newer_model_is_refused(model, tmp_path, damage, message):
         load_model(path)
 
 
-def test_a_model_of_format_1_opens():
+def test_a_model_of_format_1_opens(tmp_path):
     path = Path(__file__).with_name("model_format_1.json")
     stored, model = json.loads(path.read_text()), load_model(path)
 
@@ -193,3 +199,18 @@ def test_a_model_of_format_1_opens():
 
     expected = plain.equation_9(np.array([1, 2.0]), *map(mean_curves, stored["intensities"].values()), 1 / 12, 12)
     assert model.predict(pd.DataFrame({"dtd": [2.0]}), 12).iloc[0, 0] == pytest.approx(expected, rel=1e-9)
+    with pytest.raises(InputError, match="no intervals"):
+        model.bands()
+    model.save(tmp_path / "again.json")
+    assert load_model(tmp_path / "again.json").summary().equals(model.summary())
+    with pytest.warns(FitWarning, match="fitted afresh"):
+        assert len(update_model(model, KNOWN.panel, KNOWN.events, end=KNOWN.end).intervals()) == 7
+
+
+def test_format_1_padded_a_lone_intercept_with_zero_curves(tmp_path):
+    stored = json.loads(Path(__file__).with_name("model_format_1.json").read_text())
+    for particle in stored["intensities"]["other_exit"]["parameters"]:
+        particle[1] = [0.0] * 4
+    (tmp_path / "model.json").write_text(json.dumps(stored))
+    model = load_model(tmp_path / "model.json")
+    assert (model.coefficients("other_exit")["dtd"] == 0).all() and len(model.summary()) == 4

@@ -5,20 +5,24 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from cri_lib import FitWarning, calibrate
+from cri_lib import Break, FitWarning, calibrate
 from cri_lib.intensity import calibration, stand_in_sampler
-from cri_lib.intensity.direct_sampler import ExactPeriod, propose_mixture
+from cri_lib.intensity.direct_sampler import ExactBridge, propose_mixture
+from cri_lib.intensity.expansion import expand
+from cri_lib.intensity.form import form_of
 from cri_lib.intensity.gaussian_moves import gaussian_move
 from cri_lib.intensity.guided_proposal import Guide
-from cri_lib.intensity.likelihood import Likelihood
-from cri_lib.intensity.model import design_matrix, posterior_of
+from cri_lib.intensity.model import design_matrix
 from cri_lib.intensity.nelson_siegel import curves
 from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
-from cri_lib.intensity.prior import Prior
-from cri_lib.intensity.stand_in import expand
+from cri_lib.intensity.prior import fitted_normal, wide_prior
+from cri_lib.intensity.stand_in import calendar_of
+from cri_lib.intensity.task import Task
 from cri_lib.intensity.tempering import distinct_size, effective_size, metropolis, next_power, normalised, resample
 from cri_lib.simulation.known_answer import known_answer_panel
+from cri_lib.simulation.moving_panel import moving_panel
 from tests import plain
+from tests.intensity.parts import exact, gap, spread, stand_in_for
 
 
 @pytest.fixture(scope="module")
@@ -29,15 +33,6 @@ def known():
 @pytest.fixture(scope="module")
 def fitted(known):
     return known.fit()
-
-
-def spread(model, kind="default"):
-    return posterior_of(model, kind).curve_deviations(model.coefficients().index.to_numpy())
-
-
-def gap(model, table, kind="default"):
-    """The largest distance between curves, in deviations of the model's cloud."""
-    return np.abs((model.coefficients(kind) - table).to_numpy() / spread(model, kind)).max()
 
 
 @pytest.mark.parametrize("kind", ["default", "other_exit"])
@@ -85,12 +80,22 @@ def test_agrees_with_direct_maximisation():
     assert np.abs((model.coefficients().to_numpy() - coefficients(best.x)) / spread(model)).mean() < 0.5
 
 
-def test_agrees_with_the_direct_sampler():
-    known = known_answer_panel(2500, seed=4, horizons=24, cohorts=5)
-    fast, direct = (known.fit(sampler=name, nonpositive=["profitability"]) for name in ("stand_in", "direct"))
+def test_agrees_with_the_direct_sampler_on_curves_and_intervals_with_a_break_and_a_binding_sign():
+    data = moving_panel(120, 36, 4, seed=4, default_rate=0.4, exit_rate=0.2)
+    options = {"horizons": 9, "particles": 400, "nonpositive": ["x2", "x4"], "end": data.end}
+    breaks = [Break(covariate="x1", date="1991-01-31")]
+    fast, direct = (
+        calibrate(data.panel, data.events, data.covariates, sampler=name, breaks=breaks, **options)
+        for name in ("stand_in", "direct")
+    )
     for kind in ("default", "other_exit"):
-        assert gap(fast, direct.coefficients(kind), kind) < 1
+        assert gap(fast, direct.coefficients(kind), kind) < 0.6
         assert np.median(spread(direct, kind) / spread(fast, kind)) == pytest.approx(1, abs=0.15)
+        ours, theirs = (model.bands(kind).eval("upper - lower") for model in (fast, direct))
+        assert (ours / theirs).median() == pytest.approx(1, abs=0.1) and (ours / theirs).between(0.6, 1.6).all()
+    path = direct.tempering_path()
+    assert path.query("purpose == 're-initialisation'")["period"].unique().tolist() == [11, 21]
+    assert (path["moves"] * path["acceptance"] * 2 >= np.where(path["power"] == 1, 2, 1) - 1e-9).all()
 
 
 def test_same_seed_gives_the_same_numbers_on_any_number_of_threads():
@@ -105,14 +110,22 @@ def test_same_seed_gives_the_same_numbers_on_any_number_of_threads():
     assert not first.summary().equals(known.fit(particles=100, seed=1).summary())
 
 
-@pytest.fixture(scope="module")
-def weak_data():
+BREAKS = [
+    Break(covariate="signed", date="1971-01-31", one_rate=True),
+    Break(covariate="intercept", date="1970-09-30", shape="impulse", zero_rho1=True),
+]
+
+
+@pytest.fixture(scope="module", params=[[], BREAKS], ids=["plain", "breaks"])
+def weak_data(request):
     """So little data that importance sampling from the prior gives the posterior, with a constraint that binds."""
     rng = np.random.default_rng(6)
     design = np.column_stack([np.ones(40), rng.standard_normal((40, 2))])
     event = design[:, 1] > 0.7
-    risk = RiskSets(design, np.arange(40) % 2, np.where(event, rng.integers(8, size=40), 8), event, 8, 1 / 12)
-    prior = Prior(np.arange(8) / 12, np.array([1.0, 0.7, 0.7]), np.array([False, True, False]))
+    months = np.arange(40) // 10 * 7
+    risk = RiskSets(design, months, np.where(event, rng.integers(8, size=40), 8), event, 8, 1 / 12)
+    form = form_of(np.arange(8) / 12, ["signed", "free"], ["signed"], breaks=request.param)
+    prior = wide_prior(form, np.array([1.0, 0.7, 0.7]))
     return risk, prior, prior.draw(400_000, rng)
 
 
@@ -129,35 +142,62 @@ def assert_same_distribution(particles, weights, draws, log_likelihood):
     )
 
 
-def test_gaussian_moves_sample_the_stand_in(weak_data):
+def assert_exact_posterior(particles, weights, weak_data):
     risk, prior, draws = weak_data
-    stand_in = expand(risk, np.zeros((1, 8, 3)))
-    moved = gaussian_move(draws[:6000], stand_in, prior, np.random.default_rng(0), updates=200)
-    assert_same_distribution(moved, np.full(6000, 1 / 6000), draws, stand_in(curves(draws, prior.times)))
+    assert_same_distribution(particles, weights, draws, exact(risk, prior.form.breaks)(curves(draws, prior.form.times)))
 
 
-def test_mixture_moves_sample_the_exact_posterior(weak_data):
+@pytest.mark.parametrize("fitted", [False, True])
+def test_gaussian_moves_sample_the_stand_in(weak_data, fitted):
     risk, prior, draws = weak_data
-    bridge, rng = ExactPeriod(Guide(prior), risk.take(risk.period < 0), risk), np.random.default_rng(0)
-    cloud = bridge.evaluate(draws[:6000])
-    for _ in range(600):
-        cloud, _ = metropolis(bridge, cloud, 1.0, propose_mixture(cloud.parameters, rng), rng)
-    assert_same_distribution(
-        cloud.parameters, np.full(6000, 1 / 6000), draws, Likelihood(risk)(curves(draws, prior.times))
-    )
+    rng = np.random.default_rng(0)
+    if fitted:
+        # As in re-initialisation, where d is normal and correlated with the weights.
+        prior = fitted_normal(prior.form, 0.6 * (draws + 0.25 * draws[..., 3:] * prior.form.free)[:5000])
+        draws = prior.draw(100_000, rng)
+    stand_in = stand_in_for(risk, curves(0 * draws[:1], prior.form.times), prior.form.breaks).scaled(0.5)
+    moved, _ = gaussian_move(draws[:4000], stand_in, prior, rng, updates=50 * draws.shape[1])
+    assert_same_distribution(moved, np.full(4000, 1 / 4000), draws, stand_in(curves(draws, prior.form.times)))
+
+
+@pytest.mark.parametrize("weak_data", [[]], indirect=True)
+def test_mixture_moves_keep_the_exact_posterior(weak_data):
+    (risk, prior, draws), rng = weak_data, np.random.default_rng(0)
+    bridge = ExactBridge(prior, prior, risk.take(slice(0)), risk, calendar_of(risk.month, prior.form.breaks), Guide())
+    start = rng.choice(draws, 6000, p=normalised(exact(risk)(curves(draws, prior.form.times))))
+    cloud = bridge.evaluate(start)
+    for _ in range(200):
+        cloud, _ = metropolis(bridge, cloud, 1.0, propose_mixture(cloud.parameters, prior.form.free, rng), rng)
+    assert np.mean((cloud.parameters != start).any(axis=2)) > 0.99
+    assert_exact_posterior(cloud.parameters, np.full(6000, 1 / 6000), weak_data)
 
 
 def test_a_poor_stand_in_is_tempered_to_the_exact_posterior(weak_data, monkeypatch):
     risk, prior, draws = weak_data
-    monkeypatch.setattr(stand_in_sampler, "find_centre", lambda *_: np.tile([1.0, 0, 0.5], (1, 8, 1)))
-    found = stand_in_sampler.sample_with_stand_in(risk, prior, 8000, np.random.default_rng(0), "")
-    assert found.correction_ess < 4000 and found.path["correction"].any()
-    assert_same_distribution(found.parameters, found.weights, draws, Likelihood(risk)(curves(draws, prior.times)))
+
+    def off_centre(rows, prior, calendar, pilot, **_):
+        around = np.zeros((1, 8, draws.shape[1]))
+        around[..., :3] = 1.0, 0, 0.5
+        return expand(rows, around, calendar), pilot
+
+    monkeypatch.setattr(stand_in_sampler, "centre", off_centre)
+    found = stand_in_sampler.sample_with_stand_in(Task(risk, prior, np.array([14, 21]), 6000), np.random.default_rng(0))
+    assert found.correction_ess < 3000 and (found.path["purpose"] == "exact correction").any()
+    assert_exact_posterior(found.parameters, found.weights, weak_data)
+
+
+def test_reinitialising_from_a_cloud_in_the_wrong_place_reaches_the_exact_posterior(weak_data):
+    risk, prior, draws = weak_data
+    task = Task(risk, prior, np.array([21]), 6000, earlier=draws[draws[:, 2, 1] > 0.5][:6000])
+    found = stand_in_sampler.sample_with_stand_in(task, np.random.default_rng(0))
+    assert found.path["purpose"].iloc[0] == "re-initialisation"
+    assert_exact_posterior(found.parameters, found.weights, weak_data)
 
 
 def test_tempering_keeps_a_quarter_of_the_ess_and_takes_every_period(fitted):
-    path = posterior_of(fitted).path
-    assert path["ess"].min() >= 250 and (path["power"] == 1).sum() == 12
+    path = fitted.tempering_path()
+    assert path["ess"].min() >= 250 and len(path.query("power == 1 and purpose == 'new data'")) == 12
+    assert 0.2 < fitted.diagnostics().loc["default", "acceptance"] < 1
     gain = np.random.default_rng(0).normal(0, 50, 1000)
     step = next_power(gain, 0.0)
     assert effective_size(normalised(step * gain)) >= 250 > effective_size(normalised(1.3 * step * gain))
@@ -170,7 +210,7 @@ def test_resampling_is_proportional_and_copies_count_once():
 
 
 def test_the_samplers_agree_with_sixteen_correlated_covariates():
-    known, rng = known_answer_panel(4000, seed=8, horizons=12, cohorts=10), np.random.default_rng(8)
+    known, rng = known_answer_panel(4000, seed=8, horizons=12, cohorts=4), np.random.default_rng(8)
     noise = {f"x{n}": 2 + 0.5 * known.panel["dtd"] + rng.standard_normal(4000) for n in range(13)}
     panel, names = known.panel.assign(**noise), [*known.covariates, *noise]
     options = {"end": known.end, "horizons": 12, "particles": 200, "nonpositive": ["profitability", "x0", "x1"]}

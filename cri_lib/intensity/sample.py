@@ -1,0 +1,103 @@
+"""From a panel and its events to the risk sets of each intensity, with what had to be left out."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.arrays import Ints
+from cri_lib.errors import InputError
+from cri_lib.intensity import support
+from cri_lib.intensity.breaks import Break
+from cri_lib.intensity.model import design_matrix
+from cri_lib.intensity.model_file import FitOptions
+from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
+from cri_lib.reference import DEFAULT, OTHER_EXIT
+
+EVENTS_ARE = {DEFAULT: "defaults", OTHER_EXIT: "other exits"}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The covariates that the data support, and by intensity the risk sets, breaks and periods to estimate at.
+
+    Rows are in order of month.
+    """
+
+    covariates: tuple[str, ...]
+    risks: dict[str, RiskSets]
+    breaks: dict[str, tuple[Break, ...]]
+    periods: dict[str, Ints]
+    counts: dict[str, int]
+    notes: list[str]
+
+
+def sample_of(
+    panel: pd.DataFrame, events: pd.DataFrame, end: pd.Timestamp, per_year: int, options: FitOptions
+) -> Sample:
+    """The complete rows that are at risk for a whole period by `end`."""
+    outcomes = follow_firms(panel, events, end, per_year)
+    in_sample = outcomes.observable >= 1
+    at_risk = in_sample & (outcomes.exit_period >= 1)
+    design = design_matrix(panel if at_risk.all() else panel.loc[at_risk], options.covariates)
+    complete = ~np.isnan(design).any(axis=1)
+    if not complete.any():
+        raise InputError(
+            f"No row of the panel can be fitted: of {len(panel):,}, {np.sum(~in_sample):,} have no whole period "
+            f"before end={end:%Y-%m-%d}, {np.sum(in_sample & ~at_risk):,} follow their firm's exit and "
+            f"{np.sum(~complete):,} have a blank covariate. Check the end date and the covariates."
+        )
+    chosen = np.flatnonzero(complete)
+    chosen = chosen[np.argsort(outcomes.month[at_risk][chosen], kind="stable")]
+    design, used = design[chosen], np.flatnonzero(at_risk)[chosen]
+    kept, notes = support.independent_columns(design, options.covariates)
+    design = design if len(kept) == design.shape[1] else np.ascontiguousarray(design[:, kept])
+    names, firm = tuple(options.covariates[j - 1] for j in kept[1:]), outcomes.firm[used]
+
+    risks = {kind: risk_sets(outcomes, used, design, kind, options.horizons, per_year) for kind in EVENTS_ARE}
+    found = {kind: support.firms_with_event(firm, risk.event) for kind, risk in risks.items()}
+    support.check_defaults(found[DEFAULT], len(kept))
+    notes += _simplify(risks, found[OTHER_EXIT])
+    breaks = {}
+    for kind, risk in risks.items():
+        fitted = names[: risk.design.shape[1] - 1]
+        asked = [one for one in options.breaks if kind == DEFAULT or one.other_exit]
+        breaks[kind], left_out = support.usable_breaks(asked, risk, firm, fitted, EVENTS_ARE[kind])
+        notes += support.thin_evidence(risk, firm, fitted, EVENTS_ARE[kind]) + left_out
+    counts: dict[str, Any] = {
+        "rows": len(used),
+        "firms": len(np.unique(firm)),
+        "defaults": found[DEFAULT],
+        "other_exits": found[OTHER_EXIT],
+        "rows_incomplete": np.sum(~complete),
+        "rows_after_exit": np.sum(in_sample & ~at_risk),
+        "rows_too_late": np.sum(~in_sample),
+        "events_without_rows": outcomes.unmatched_events,
+    }
+    periods = {kind: _recursive_periods(risk, firm, breaks[kind]) for kind, risk in risks.items()}
+    return Sample(names, risks, breaks, periods, {name: int(count) for name, count in counts.items()}, notes)
+
+
+def _simplify(risks: dict[str, RiskSets], other_exits: int) -> list[str]:
+    """Cut the other-exit intensity down to what its events support, and say what is extrapolated or missing."""
+    default, notes = risks[DEFAULT], []
+    if (reach := int(np.max(default.survived + default.event))) < default.horizons:
+        notes.append(f"No row is followed beyond {reach} periods, so later horizons are extrapolated.")
+    if not other_exits:
+        del risks[OTHER_EXIT]
+        notes.append("There are no other exits, so that intensity is zero: firms leave only by default.")
+    elif other_exits < support.events_needed(default.design.shape[1]):
+        risks[OTHER_EXIT] = replace(risks[OTHER_EXIT], design=default.design[:, :1])
+        notes.append(f"Only {other_exits} other exits, so that intensity has an intercept alone.")
+    return notes
+
+
+def _recursive_periods(risk: RiskSets, firm: Ints, breaks: tuple[Break, ...]) -> Ints:
+    """The periods whose estimates enter Eq. 29: from the last break on (report 1.3.4), and once events suffice.
+
+    Before that an estimate is the prior's, and would widen every interval by an amount that we chose.
+    """
+    first_rows = np.sort(np.unique(firm[risk.event], return_index=True)[1])
+    enough = risk.month[risk.event][first_rows[: support.events_needed(risk.design.shape[1])][-1]]
+    return np.unique(risk.period[risk.month >= max([enough, *(one.month for one in breaks)])])

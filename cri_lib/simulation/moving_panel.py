@@ -1,0 +1,60 @@
+"""A monthly panel whose covariates move, so that its rows overlap as a real panel's do.
+
+Each firm's exit is drawn from its covariates of the month before. Only the first horizon's coefficients are
+therefore known; the later ones are whatever the covariates' persistence makes them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.periods import month_end, month_number
+from cri_lib.reference import DEFAULT, OTHER_EXIT
+
+_DEFAULT_SLOPES = (-0.9, -0.4, -0.25, 0.2, -0.15, 0.1)
+_PERSISTENCE = (0.98, 0.9, 0.95)  # a month
+_COMMON_EVERY = 8  # one covariate in so many is the same for all firms, like an index return
+
+
+@dataclass(frozen=True)
+class MovingPanel:
+    """Arguments for `calibrate`."""
+
+    panel: pd.DataFrame
+    events: pd.DataFrame
+    covariates: list[str]
+    end: pd.Timestamp
+
+
+def moving_panel(
+    firms: int, months: int, covariates: int, *, seed: int, default_rate: float = 0.02, exit_rate: float = 0.08
+) -> MovingPanel:
+    """`firms` firms in every month: a new one replaces each that leaves. The rates are a year, for new firms."""
+    rng = np.random.default_rng(seed)
+    slopes = np.resize(_DEFAULT_SLOPES, covariates) / (1 + np.arange(covariates) // len(_DEFAULT_SLOPES))
+    persistence, common = np.resize(_PERSISTENCE, covariates), np.arange(1, covariates + 1) % _COMMON_EVERY == 0
+    rates = np.array([default_rate, exit_rate])[:, None] / 12
+    loadings, first = np.stack([slopes, np.roll(slopes, 1) / 4]), int(month_number(np.datetime64("1990-01")))
+
+    def shocks() -> np.ndarray:
+        draws = rng.standard_normal((firms, covariates))
+        return np.where(common, draws[0], draws)
+
+    values, ids, rows, events = shocks(), np.arange(firms), [], []
+    for month in range(first, first + months):
+        rows.append((ids, values))
+        chances = -np.expm1(-rates * np.exp(loadings @ values.T - 0.5 * np.sum(loadings**2, axis=1)[:, None]))
+        jumps = rng.random(chances.shape) < chances
+        leaves, kinds = jumps.any(axis=0), np.where(jumps[0], DEFAULT, OTHER_EXIT)
+        events.append(pd.DataFrame({"firm_id": ids[leaves], "date": month_end(month + 1), "type": kinds[leaves]}))
+        values = persistence * values + np.sqrt(1 - persistence**2) * shocks()
+        values = np.where(leaves[:, None] & ~common, shocks(), values)
+        ids = np.where(leaves, ids.max() + np.cumsum(leaves), ids)
+    names = [f"x{number}" for number in range(1, covariates + 1)]
+    panel = pd.DataFrame(np.concatenate([values for _, values in rows]), columns=names)
+    panel.insert(0, "date", month_end(first + np.arange(months).repeat(firms)))
+    panel.insert(0, "firm_id", np.concatenate([ids for ids, _ in rows]))
+    return MovingPanel(
+        panel, pd.concat(events, ignore_index=True), names, pd.Timestamp(month_end(first + months).item())
+    )

@@ -1,0 +1,22 @@
+"""Running a compiled function over a range of items on numba's number of threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def in_threads(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
+    """Call `kernel(items, *arguments)` on interleaved shares of range(count). It must release the GIL.
+
+    Unlike `prange`, this passes nested tuples, and each thread can keep one workspace for all its items.
+    """
+    threads = max(1, min(numba.get_num_threads(), count))
+    shares = [np.arange(first, count, threads) for first in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(kernel, items, *arguments) for items in shares[1:]]
+        kernel(shares[0], *arguments)
+        for other in others:
+            other.result()

@@ -1,0 +1,30 @@
+"""Short cuts to the estimator's parts."""
+
+import numpy as np
+
+from cri_lib.intensity.breaks import transitions_of
+from cri_lib.intensity.expansion import expand
+from cri_lib.intensity.likelihood import Likelihood
+from cri_lib.intensity.model import cloud_deviations
+from cri_lib.intensity.stand_in import calendar_of
+
+
+def _or_none(breaks, risk):
+    return breaks or transitions_of([], ["x"] * (risk.design.shape[1] - 1))
+
+
+def exact(risk, breaks=None):
+    return Likelihood(risk, _or_none(breaks, risk))
+
+
+def stand_in_for(risk, around, breaks=None):
+    return expand(risk, around, calendar_of(risk.month, _or_none(breaks, risk))).total()
+
+
+def spread(model, kind="default", date=None):
+    return cloud_deviations(model, kind, date).to_numpy()
+
+
+def gap(model, table, kind="default", date=None):
+    """The largest distance between curves, in deviations of the model's cloud."""
+    return np.abs((model.coefficients(kind, date=date) - table).to_numpy() / spread(model, kind, date)).max()
