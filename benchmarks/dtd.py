@@ -14,7 +14,7 @@ from cri_lib.treatment.cleaning import clean
 from cri_lib.treatment.daily import dtd_inputs
 from cri_lib.treatment.options import TreatmentOptions
 
-DELTA, SAMPLED_WINDOWS, TARGET = 0.5, 1000, 12
+DELTA, SAMPLED_WINDOWS, TARGET = 0.5, 1000, 25
 
 
 def with_scipy(cap: Floats, debt: Floats, book: Floats, rate: Floats) -> float:
