@@ -9,6 +9,9 @@ from cri_lib.inputs.tables import read_table
 from cri_lib.intensity.breaks import Break
 from cri_lib.intensity.calibration import calibrate, update_model
 from cri_lib.intensity.model import Model, load_model
+from cri_lib.measures.distributions import default_count_distribution, loss_distribution
+from cri_lib.measures.ratings import implied_rating
+from cri_lib.measures.spreads import actuarial_spread
 from cri_lib.merton.estimation import estimate_dtd
 
 __all__ = [
@@ -18,9 +21,13 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Model",
+    "actuarial_spread",
     "calibrate",
+    "default_count_distribution",
     "estimate_dtd",
+    "implied_rating",
     "load_model",
+    "loss_distribution",
     "read_table",
     "update_model",
 ]

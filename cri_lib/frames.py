@@ -69,3 +69,18 @@ def one_date(value: Any, name: str) -> pd.Timestamp:
     if not isinstance(date, pd.Timestamp):
         raise InputError(f"{name}={value!r} is not a date. Write it like '2020-12-31'.")
     return date.tz_localize(None).normalize()
+
+
+def numbers_within(values: Any, name: str, low: float, high: float, what: str, *, blanks: bool = False) -> Floats:
+    """An argument as an array of floats from `low` to `high`; `what` describes one in the error."""
+    try:
+        given = values.to_numpy(dtype=float, na_value=np.nan) if isinstance(values, pd.Series) else values
+        array = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, each {what}.") from None
+    bad = ~(np.isfinite(array) & (array >= low) & (array <= high)) & ~(np.isnan(array) & blanks)
+    if bad.any():
+        place = np.unravel_index(bad.argmax(), bad.shape)
+        where = f"[{', '.join(map(str, place))}]" if place else ""
+        raise InputError(f"{name}{where} is {array[place]:g}, which is not {what}. Correct it or leave it out.")
+    return array

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cri_lib.arrays import Floats, Ints
-from cri_lib.periods import day_number
+from cri_lib.arrays import Floats, Ints, consecutive
+from cri_lib.periods import day_number, month_end, month_number
 
 _SPAN = 1 << 20  # more days than lie between any two dates
 
@@ -41,3 +41,11 @@ def latest_values(entity: Ints, dates: Any, values: Any, of: Ints, on: Any, with
     values = np.asarray(values, dtype=float)
     given = ~np.isnan(values)
     return at_rows(values[given], latest_rows(entity[given], np.asarray(dates)[given], of, on, within))
+
+
+def carried_to(monthly: pd.DataFrame, keys: list[str], last: pd.Timestamp) -> pd.DataFrame:
+    """A table with a month-end `date`, with each key's last row repeated for every later month end to `last`."""
+    latest = monthly.sort_values("date").drop_duplicates(keys, keep="last")
+    after = month_number(latest["date"]) + 1
+    row, month = consecutive(after, np.maximum(month_number(last.to_datetime64()) + 1 - after, 0))
+    return pd.concat([monthly, latest.iloc[row].assign(date=month_end(month))], ignore_index=True)

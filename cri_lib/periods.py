@@ -56,3 +56,8 @@ def trading_day_numbers(economy: Ints, dates: Any) -> Ints:
 def last_covered_month(last_date: Any) -> Ints:
     """The last month that prices ending on this date cover; weekends and holidays can take its last days."""
     return month_number(np.asarray(last_date) + np.timedelta64(4, "D")) - 1
+
+
+def last_month_end(dates: Any) -> Any:
+    """The latest calendar month end on or before each date."""
+    return month_end(month_number(np.asarray(dates) + np.timedelta64(1, "D")) - 1)

@@ -37,6 +37,7 @@ class EconomyRules(Options):
     annual_only: str | None = None
     consolidated_only: str | None = None
     excluded_exchanges: str | None = None
+    region: str | None = None
 
 
 class GroupRules(Options):
@@ -92,12 +93,15 @@ class EconomyOptions(Options):
     def _changes_only(self, given: dict[str, Options]) -> dict[str, Any]:
         return {code: rules.model_dump(mode="json", exclude_unset=True) for code, rules in given.items()}
 
+    def all_economies(self) -> pd.DataFrame:
+        """A row per economy with its own rules, also for those that are only a domicile."""
+        table = _changed(_table("economies").set_index("economy"), self.economies, EconomyRules)
+        return table.astype({"euro_from": "datetime64[us]", "ifrs_from": "datetime64[us]"})
+
     def rules(self) -> pd.DataFrame:
         """A row per economy that has a calibration group, with its own rules and its group's."""
-        table = _changed(_table("economies").set_index("economy"), self.economies, EconomyRules)
-        table = table.astype({"euro_from": "datetime64[us]", "ifrs_from": "datetime64[us]"})
         groups = _changed(calibration_groups(), self.groups, GroupRules).rename(columns={"currency": "group_currency"})
-        table = table.join(groups, on="group", how="inner").rename_axis("economy")
+        table = self.all_economies().join(groups, on="group", how="inner").rename_axis("economy")
         return table.assign(currency=table["currency"].fillna(table["group_currency"]))
 
 
@@ -114,6 +118,11 @@ def group_names(settings: Mapping[str, Any]) -> list[str]:
 def usual_breaks(group: str) -> list[dict[Any, Any]]:
     """The structural breaks that `data/breaks.csv` gives a calibration group."""
     return _table("breaks").query("group == @group").drop(columns="group").to_dict("records")
+
+
+def rating_scale() -> pd.DataFrame:
+    """A row per rating, best first: its `position`, `observed_bp` default rate and `upper_bp` bound on PDs."""
+    return _table("rating_scale").set_index("rating")
 
 
 def public_files() -> pd.DataFrame:

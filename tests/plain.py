@@ -101,3 +101,22 @@ def broken_coefficient(base, jump, rate_before, rate_after, years, impulse):
     if years <= 0:
         return base + jump / (1 + np.exp(-rate_before * years))
     return base + jump / (1 + np.exp(-rate_after * (-years if impulse else years)))
+
+
+def printed_spread(f, h, rate, paid, recovery=0.4):
+    """Eqs. 37 to 40 as printed, with successions. Intensities are by day from 1, and `paid` are days from the trade."""
+    dt, last = 1 / 365, paid[-1] - 1
+    f, h = (np.append(np.nan, one) for one in (f, h))
+
+    def terminated(s, q, r):
+        return np.sum(np.exp(-np.cumsum(r + f[s : q + 1]) * dt) * f[s : q + 1] * dt)
+
+    def on_day(q, until):
+        reach = np.exp(-(rate * q + np.sum(f[1 : q + 1] + h[1 : q + 1])) * dt)
+        return reach * (f[q] + h[q] * terminated(q, until, rate)) * dt
+
+    premium = 0.0
+    for start, end in zip([1, *paid[:-1]], paid, strict=True):
+        premium += (end - start) / 360 * np.exp(-rate * end * dt) * (1 - terminated(1, end - 1, 0.0))
+        premium += sum((q - start + 1) / 360 * on_day(q, end - 1) for q in range(start, end))
+    return (1 - recovery) * sum(on_day(q, last) for q in range(1, last + 1)) / premium

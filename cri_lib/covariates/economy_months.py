@@ -1,10 +1,15 @@
 """What the firms of an economy share in each month: the index, the rate and medians (report 2.1, 3.3)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from cri_lib.arrays import Floats
 from cri_lib.covariates.history import WINDOW
-from cri_lib.periods import month_end, month_number
+from cri_lib.inputs.consistency import MAX_MACRO_AGE
+from cri_lib.lookup import latest_values, positions
+from cri_lib.periods import add_months, month_end, month_number
 
 KEYS = ["economy", "date"]
 
@@ -24,6 +29,20 @@ def macro_months(macro: pd.DataFrame) -> pd.DataFrame:
             "rate": monthly["rate"].to_numpy(),
         }
     )
+
+
+def macro_days(macro: pd.DataFrame, dates: Any) -> pd.DataFrame:
+    """The columns of `macro_months` for every economy on other dates, against the same day a year before."""
+    names = macro["economy"].unique()
+    rows = pd.MultiIndex.from_product([names, pd.DatetimeIndex(dates)], names=KEYS).to_frame(index=False)
+    places = positions(macro["economy"], names), positions(rows["economy"], names)
+
+    def latest(values: pd.Series, on: pd.Series) -> Floats:
+        return latest_values(places[0], macro["date"], values, places[1], on, MAX_MACRO_AGE)
+
+    index = macro["stock_index"] * macro["to_group"]
+    returns = latest(index, rows["date"]) / latest(index, add_months(rows["date"], -WINDOW)) - 1
+    return rows.assign(index_return=returns, rate=latest(macro["rate_3m"], rows["date"]))
 
 
 def economy_medians(months: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,6 @@
-"""Each firm's raw measures at every month end of its life (report 2.1, 3.1)."""
+"""Each firm's raw measures at every month end of its life, or on any other day (report 2.1, 3.1)."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,11 +8,11 @@ import pandas as pd
 from cri_lib.arrays import Floats, Ints, consecutive
 from cri_lib.covariates.history import MIN_OBSERVATIONS
 from cri_lib.covariates.volatility import idiosyncratic_volatility
-from cri_lib.lookup import at_rows, latest_rows, latest_values, positions
+from cri_lib.lookup import at_rows, latest_values
 from cri_lib.periods import month_end, month_number
 from cri_lib.reference import FINANCIAL
 from cri_lib.treatment.cleaning import Cleaned
-from cri_lib.treatment.daily import macro_values
+from cri_lib.treatment.daily import last_trading_days, macro_values
 from cri_lib.treatment.timeline import in_force
 
 
@@ -20,7 +22,21 @@ def log_ratio(numerator: Floats, denominator: Floats) -> Floats:
         return np.log(np.maximum(numerator, 0) / denominator)
 
 
-def _grid(firms: pd.DataFrame) -> pd.DataFrame:
+def labelled(firms: pd.DataFrame, firm: Ints, dates: Any) -> pd.DataFrame:
+    """Rows for firms on dates, with their `age` in months since the first price."""
+    own = firms.loc[firm]
+    return (
+        own[["firm_id", "economy", "group"]]
+        .reset_index(names="firm")
+        .assign(
+            date=np.asarray(dates),
+            age=month_number(dates) - month_number(own["start"]),
+            financial=(own["sector"] == FINANCIAL).to_numpy(),
+        )
+    )
+
+
+def month_grid(firms: pd.DataFrame) -> pd.DataFrame:
     """From the month of the first price to the last month end before the firm left."""
     first, last = month_number(firms["start"]), month_number(firms["last_month"])
     last = np.where(
@@ -29,32 +45,17 @@ def _grid(firms: pd.DataFrame) -> pd.DataFrame:
         np.minimum(last, month_number(firms["left_on"].fillna(firms["start"])) - 1),
     )
     row, month = consecutive(first, np.maximum(last - first + 1, 0))
-    grid = firms.iloc[row][["firm_id", "economy", "group"]].reset_index(names="firm")
-    return grid.assign(
-        date=month_end(month),
-        age=month - first[row],
-        financial=(firms["sector"] == FINANCIAL).to_numpy()[row],
-    )
+    return labelled(firms, firms.index.to_numpy()[row], month_end(month))
 
 
-def _last_trading_day(cleaned: Cleaned, firm: Ints, dates: pd.Series) -> Ints:
-    economy = positions(cleaned.firms["economy"], cleaned.firms["economy"].unique())
-    market = cleaned.market
-    calendar = market["date"].groupby([economy[market["firm"]], market["trading_day"]]).first()
-    places, numbers = (calendar.index.get_level_values(level).to_numpy() for level in (0, 1))
-    return numbers[latest_rows(places, calendar, economy[firm], dates)]
-
-
-def firm_months(cleaned: Cleaned, firms: pd.DataFrame, figures: pd.DataFrame, dtd: pd.DataFrame) -> pd.DataFrame:
-    """A row per month of each of `firms`, with `market_cap` in the group's currency and the raw measures.
+def raw_measures(cleaned: Cleaned, grid: pd.DataFrame, figures: pd.DataFrame, dtd: pd.DataFrame) -> pd.DataFrame:
+    """The `grid` with `market_cap` in the group's currency and the raw measures, from the month's last prices so far.
 
     A liquidity ratio is blank for firms of the other kind. `market_to_book` is not yet relative to the economy.
     """
-    grid = _grid(firms)
     firm, dates = grid["firm"].to_numpy(), grid["date"]
-    market = (
-        cleaned.market if len(firms) == len(cleaned.firms) else cleaned.market[cleaned.market["firm"].isin(firms.index)]
-    )
+    wanted = np.bincount(firm, minlength=len(cleaned.firms)) > 0
+    market = cleaned.market if wanted.mean() > 0.9 else cleaned.market[wanted[cleaned.market["firm"]]]
     traded, days, caps = (market[column].to_numpy() for column in ("firm", "date", "market_cap"))
     in_group_currency = caps * macro_values(cleaned, "to_group", traded, days)
     priced_on = latest_values(traded, days, np.where(np.isnan(caps), np.nan, month_number(days)), firm, dates)
@@ -64,7 +65,7 @@ def firm_months(cleaned: Cleaned, firms: pd.DataFrame, figures: pd.DataFrame, dt
         np.nan,
     )
     index = macro_values(cleaned, "stock_index", traded, days, within=0)
-    last_day = _last_trading_day(cleaned, firm, dates)
+    last_day = last_trading_days(cleaned, firm, dates)["number"].to_numpy()
 
     # Before any delta is pooled only firms without debt have a DTD, and would stand for the whole economy.
     dtd = dtd[dtd["delta"].notna() | (dtd["status"] == "ok")]

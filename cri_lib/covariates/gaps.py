@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from cri_lib.covariates.history import carried_forward
+from cri_lib.covariates.history import Past, carried_forward
 from cri_lib.covariates.names import FIRM_SPECIFIC
+from cri_lib.periods import last_month_end
 
 MAX_MISSING = 5
 
@@ -11,13 +12,14 @@ MAX_MISSING = 5
 def replaceable(panel: pd.DataFrame) -> pd.Series:
     """Rows that miss at most five of their ten variables, once the firm has had a DTD level and trend."""
     has_dtd = panel[["dtd_level", "dtd_trend"]].notna().all(axis=1)
-    return has_dtd.groupby(panel["firm"]).cummax() & (panel[FIRM_SPECIFIC].isna().sum(axis=1) <= MAX_MISSING)
+    had_dtd = Past.of(panel).lagged(has_dtd.groupby(panel["firm"]).cummax().to_numpy(float), 1) == 1
+    return (has_dtd | had_dtd) & (panel[FIRM_SPECIFIC].isna().sum(axis=1) <= MAX_MISSING)
 
 
 def traced_back(panel: pd.DataFrame) -> pd.DataFrame:
     """The panel with the blanks of its `replaceable` rows filled from the firm's last twelve months."""
-    age = panel["age"].to_numpy()
-    earlier = {column: carried_forward(panel[column].to_numpy(), age) for column in FIRM_SPECIFIC}
+    past = Past.of(panel)
+    earlier = {column: carried_forward(panel[column].to_numpy(), past) for column in FIRM_SPECIFIC}
     return panel.assign(**{c: panel[c].mask(panel["replaceable"], values) for c, values in earlier.items()})
 
 
@@ -27,6 +29,11 @@ def sector_medians(panel: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_sector_medians(rows: pd.DataFrame, medians: pd.DataFrame) -> pd.DataFrame:
-    """Rows with their remaining blanks replaced."""
+    """Rows with their remaining blanks replaced by the medians of the last month end."""
     keys = ["economy", "financial", "date"]
-    return rows.fillna(rows[keys].merge(medians, how="left", on=keys).set_index(rows.index)[FIRM_SPECIFIC])
+    return rows.fillna(
+        rows[keys]
+        .assign(date=last_month_end(rows["date"]))
+        .merge(medians, how="left", on=keys)
+        .set_index(rows.index)[FIRM_SPECIFIC]
+    )

@@ -1,9 +1,12 @@
-"""Looking back along each firm's months (report 3.1).
+"""Looking back along each firm's months, from a month end or from any other day (report 3.1, 3.4).
 
-Arrays have a row for every month of each firm's life, in order; `age` counts the rows above in that firm.
+Arrays have a row for every month end of each firm's life, in order. Rows for other days may follow them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 
 from cri_lib.arrays import Flags, Floats, Ints
 
@@ -11,28 +14,53 @@ WINDOW = 12
 MIN_OBSERVATIONS = 6
 
 
-def _lagged(values: Floats, age: Ints, months: int) -> Floats:
-    return np.where(age >= months, np.roll(values, months), np.nan)
+class Past(NamedTuple):
+    """For each row: its firm's number of earlier month ends, the row of the last, and the share of a month since."""
+
+    age: Ints
+    previous: Ints
+    elapsed: Floats | float
+
+    @classmethod
+    def monthly(cls, age: Ints) -> "Past":
+        """For month ends alone."""
+        return cls(age, np.arange(len(age)) - 1, 1.0)
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "Past":
+        """From the column `age` and, if there are other days, `previous` and `elapsed`."""
+        if "previous" not in rows:
+            return cls.monthly(rows["age"].to_numpy())
+        return cls(*(rows[name].to_numpy() for name in cls._fields))
+
+    def lagged(self, values: Floats, months: int) -> Floats:
+        """The firm's value so many month ends back, or NaN."""
+        return np.where(self.age >= months, values[np.maximum(self.previous + 1 - months, 0)], np.nan)
 
 
-def carried_forward(values: Floats, age: Ints) -> Floats:
+def carried_forward(values: Floats, past: Past) -> Floats:
     """Blanks replaced by the firm's last value of the previous twelve months."""
     filled = values
     for months in range(1, WINDOW + 1):
-        filled = np.where(np.isnan(filled), _lagged(values, age, months), filled)
+        filled = np.where(np.isnan(filled), past.lagged(values, months), filled)
     return filled
 
 
-def level_and_trend(values: Floats, age: Ints, newcomer: Flags) -> tuple[Floats, Floats]:
+def level_and_trend(values: Floats, past: Past, newcomer: Flags) -> tuple[Floats, Floats]:
     """The twelve-month mean, and the current value less that mean.
 
-    The mean needs six observations, or one for a `newcomer`. With no current value, the last trend stands.
+    Through a month, the current value takes over the weight of the value twelve month ends back. The mean
+    needs six observations, or one for a `newcomer`. With no current value, the last trend stands.
     """
-    total, count = np.zeros(len(values)), np.zeros(len(values))
-    for months in range(WINDOW):
-        earlier = _lagged(values, age, months)
+    oldest = past.lagged(values, WINDOW)
+    total = past.elapsed * np.nan_to_num(values) + (1 - past.elapsed) * np.nan_to_num(oldest)
+    at_ends = past.elapsed * ~np.isnan(values) + (1 - past.elapsed) * ~np.isnan(oldest)
+    between = np.zeros(len(values))
+    for months in range(1, WINDOW):
+        earlier = past.lagged(values, months)
         total += np.nan_to_num(earlier)
-        count += ~np.isnan(earlier)
-    level = np.where(count >= np.where(newcomer, 1, MIN_OBSERVATIONS), total / np.maximum(count, 1), np.nan)
+        between += ~np.isnan(earlier)
+    enough = between + (at_ends > 0) >= np.where(newcomer, 1, MIN_OBSERVATIONS)
+    level = np.divide(total, between + at_ends, out=np.full(len(values), np.nan), where=enough)
     trend = values - level
-    return level, np.where(np.isnan(values), carried_forward(trend, age), trend)
+    return level, np.where(np.isnan(values), carried_forward(trend, past), trend)

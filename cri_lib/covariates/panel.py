@@ -10,13 +10,14 @@ from pydantic import Field, field_validator
 from cri_lib.arrays import Floats
 from cri_lib.covariates import gaps, transforms
 from cri_lib.covariates.economy_months import KEYS, economy_medians, macro_months
-from cri_lib.covariates.firm_months import firm_months
-from cri_lib.covariates.history import level_and_trend
+from cri_lib.covariates.firm_months import month_grid, raw_measures
+from cri_lib.covariates.history import Past, level_and_trend
 from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, FIRM_SPECIFIC, TRENDED, UNBOUNDED, columns_of
 from cri_lib.covariates.transforms import Transforms, clipped, fit_bounds
 from cri_lib.errors import InputError, suggest
 from cri_lib.merton.estimation import DTD_CAP
 from cri_lib.merton.from_tables import Distances
+from cri_lib.periods import last_month_end
 from cri_lib.reference import EconomyOptions, vocabulary
 from cri_lib.treatment.audit import Audit
 from cri_lib.treatment.cleaning import Cleaned
@@ -77,31 +78,40 @@ def build_panels(
 ) -> tuple[Panels, Transforms]:
     """The panels, with transforms that are fitted here unless given."""
     rules, audit = options.rules(), Audit()
-    months = firm_months(cleaned, cleaned.firms, cleaned.statements, distances.dtd)
+    months = raw_measures(cleaned, month_grid(cleaned.firms), cleaned.statements, distances.dtd)
     medians, macro = economy_medians(months), macro_months(cleaned.macro)
-    months = _relative(months, medians)
+    months = relative_to_economy(months, medians)
     fitted = fitted or _fit(months, macro, options, options.end(cleaned))
 
-    macro = macro.assign(
-        rate=transforms.model_rates(macro, fitted.rate_scales, rules),
-        index_return=(returns := clipped(macro, "index_return", fitted.bounds)),
-        winsorised=(returns - macro["index_return"]).abs() > 0,
-    )
+    macro = transformed_macro(macro, fitted, rules)
     audit.record(TOPIC, "Index return winsorised at 5% and 95%", macro["winsorised"], "economy-months")
-    panel = _finish(months, macro, fitted, rules, audit)
+    panel = finished(months, macro, fitted, rules, audit)
     audit.record(TOPIC, "Kept out of calibration during a merger treatment", panel["in_merger"], "firm-months")
     calibration = panel[~panel["in_merger"]].reset_index(drop=True)
 
     acquirers = cleaned.firms.iloc[cleaned.merged_statements["firm"].unique()]
     if len(acquirers):
-        adjusted = _relative(firm_months(cleaned, acquirers, cleaned.merged_statements, distances.merged_dtd), medians)
+        adjusted = relative_to_economy(
+            raw_measures(cleaned, month_grid(acquirers), cleaned.merged_statements, distances.merged_dtd), medians
+        )
         rows = panel.index[panel["firm_id"].isin(acquirers["firm_id"])]
-        panel.loc[rows] = _finish(adjusted, macro, fitted, rules, Audit()).set_index(rows)
+        panel.loc[rows] = finished(adjusted, macro, fitted, rules, Audit()).set_index(rows)
     return Panels(panel, calibration, medians, gaps.sector_medians(calibration), audit.table()), fitted
 
 
-def _relative(months: pd.DataFrame, medians: pd.DataFrame) -> pd.DataFrame:
-    months = months.merge(medians, how="left", on=KEYS)
+def transformed_macro(macro: pd.DataFrame, fitted: Transforms, rules: pd.DataFrame) -> pd.DataFrame:
+    """Rates and index returns as the model sees them."""
+    return macro.assign(
+        rate=transforms.model_rates(macro, fitted.rate_scales, rules),
+        index_return=(returns := clipped(macro, "index_return", fitted.bounds)),
+        winsorised=(returns - macro["index_return"]).abs() > 0,
+    )
+
+
+def relative_to_economy(months: pd.DataFrame, medians: pd.DataFrame) -> pd.DataFrame:
+    """Size and M/B against the economy's medians of the last month end, and the aggregate DTDs."""
+    dates = months["date"].to_numpy()
+    months = months.assign(date=last_month_end(dates)).merge(medians, how="left", on=KEYS).assign(date=dates)
     return months.assign(
         dtd=months["dtd"].mask(months["dtd"] >= DTD_CAP, np.inf),
         size=np.log(months["market_cap"] / months["median_market_cap"]),
@@ -111,12 +121,13 @@ def _relative(months: pd.DataFrame, medians: pd.DataFrame) -> pd.DataFrame:
 
 def _levels_and_trends(months: pd.DataFrame, bounds: pd.DataFrame) -> pd.DataFrame:
     columns: dict[str, Floats] = {}
+    past = Past.of(months)
     for measure in TRENDED:
         values = months[measure]
         if measure in UNBOUNDED:
             # An infinite value takes the bound on its side, before any averaging.
             values = values.mask(np.isinf(values), clipped(months, measure, bounds)).replace([-np.inf, np.inf], np.nan)
-        pair = level_and_trend(values.to_numpy(), months["age"].to_numpy(), months["newcomer"].to_numpy())
+        pair = level_and_trend(values.to_numpy(), past, months["newcomer"].to_numpy())
         columns |= dict(zip(columns_of(measure), pair, strict=True))
     return months.assign(**columns)
 
@@ -136,9 +147,10 @@ def _fit(months: pd.DataFrame, macro: pd.DataFrame, options: CovariateOptions, e
     return Transforms(bounds, transforms.fit_rate_scales(macro), transforms.find_unavailable(months))
 
 
-def _finish(
+def finished(
     months: pd.DataFrame, macro: pd.DataFrame, fitted: Transforms, rules: pd.DataFrame, audit: Audit
 ) -> pd.DataFrame:
+    """The sixteen covariates of each row, winsorised and traced back."""
     panel = _levels_and_trends(months, fitted.bounds).merge(macro, how="left", on=KEYS)
     levels, trends = ([f"{measure}_{part}" for measure in TRENDED] for part in ("level", "trend"))
     current = panel[list(TRENDED)].notna().to_numpy()

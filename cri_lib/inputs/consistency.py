@@ -8,7 +8,7 @@ import pandas as pd
 from cri_lib.arrays import Ints
 from cri_lib.inputs.currencies import MAX_RATE_AGE, quoted_currencies, to_group, to_local
 from cri_lib.inputs.findings import Findings, firms_named, flag_rows, some
-from cri_lib.inputs.schema import SCHEMAS
+from cri_lib.inputs.schema import OPTIONAL_TABLES, SCHEMAS
 from cri_lib.lookup import latest_values, positions
 
 Tables = dict[str, pd.DataFrame]
@@ -26,12 +26,12 @@ def _loose(identifier: str) -> str:
     return re.sub(r"\.0+$", "", identifier.casefold()).lstrip("0")
 
 
-def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings) -> Tables:
+def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings, *, whole_history: bool = True) -> Tables:
     """The tables without the rows of unknown firms, which are reported."""
     for kind in ("firms", "market", "statements", "macro"):
         if kind in tables and tables[kind].empty:
             findings.errors.append(f"The {kind} table has no usable rows. Add its data below the header.")
-    tables = {kind: table for kind, table in tables.items() if len(table) or kind in ("events", "fx", "deals")}
+    tables = {kind: table for kind, table in tables.items() if len(table) or kind in ("events", *OPTIONAL_TABLES)}
     if "firms" not in tables:
         return tables
     listed = tables["firms"]
@@ -50,13 +50,13 @@ def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings) -> Tabl
             advice = "is written differently in firms (leading zeros, case or decimals). Save ids as text, one way."
             flag_rows(findings.errors, table, column, respelt, advice)
             advice = "is not in the firms table, so its rows are left out. Add the firm or correct the id."
-            fatal = unknown.all() and kind != "deals"
+            fatal = unknown.all() and kind not in OPTIONAL_TABLES
             flag_rows(findings.errors if fatal else findings.warnings, table, column, unknown & ~respelt, advice)
             if not (known := positions(ids, firms["firm_id"]) >= 0).all():
                 table = table[known].reset_index(drop=True)
         if len(table) or kind not in DATED_MONEY:
             matched.setdefault(kind, table)
-    for kind in (kind for kind in DATED_MONEY if kind in matched):
+    for kind in (kind for kind in DATED_MONEY if kind in matched and (whole_history or kind != "market")):
         if len(absent := firms["firm_id"][~firms["firm_id"].isin(matched[kind]["firm_id"].unique())]):
             findings.warnings.append(f"{kind} has no rows for {firms_named(absent)}, so there is no PD.")
     return matched

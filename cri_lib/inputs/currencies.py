@@ -62,3 +62,15 @@ def to_group(dates: Any, economy: Ints, rules: pd.DataFrame, fx: pd.DataFrame | 
         if set(pair) <= quoted_currencies(fx):
             factors[rows] = exchange_rate(fx, *pair, rule["fx_close"], np.asarray(dates)[rows])
     return factors
+
+
+def in_dollars(
+    economies: pd.Series, dates: pd.Series, fx: pd.DataFrame | None, rules: pd.DataFrame
+) -> tuple[Floats, pd.Series]:
+    """Factors from each economy's currency to US dollars, and the unit reached: its own where `fx` lacks it altogether."""
+    factors, units = np.ones(len(dates)), np.empty(len(dates), object)
+    for economy, rows in dates.groupby(economies.to_numpy()).indices.items():
+        currency, close = rules.loc[economy, ["currency", "fx_close"]]
+        units[rows] = unit = "USD" if currency in quoted_currencies(fx) else currency
+        factors[rows] = exchange_rate(fx, currency, unit, close, dates.to_numpy()[rows])
+    return factors, pd.Series(units, dtype="category")

@@ -16,3 +16,5 @@ class InputTables:
     macro: pd.DataFrame
     fx: pd.DataFrame | None = None
     deals: pd.DataFrame | None = None
+    curves: pd.DataFrame | None = None
+    portfolios: pd.DataFrame | None = None

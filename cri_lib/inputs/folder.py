@@ -13,6 +13,7 @@ from cri_lib.inputs.formats import SUFFIXES
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.schema import OPTIONAL_TABLES, SCHEMAS
 from cri_lib.inputs.tables import ORIGIN, load_table
+from cri_lib.inputs.window import Window
 from cri_lib.progress import progress_bar
 
 _TABLE_NAME = re.compile(rf"({'|'.join(SCHEMAS)})(?![a-z])")
@@ -37,17 +38,23 @@ def table_files(folder: Path) -> dict[str, list[Path]]:
     return {kind: [path for named, path in readable if named == kind] for kind in SCHEMAS}
 
 
-def read_folder(folder: Path, options: ReadOptions, rules: pd.DataFrame) -> tuple[InputTables | None, Findings]:
-    """The tables, or None if one could not be read, and everything found on the way."""
+def read_folder(
+    folder: Path, options: ReadOptions, rules: pd.DataFrame, window: Window | None = None
+) -> tuple[InputTables | None, Findings]:
+    """The tables, or None if one could not be read, and everything found on the way.
+
+    With a `window`, market rows outside it are neither interpreted nor checked.
+    """
     findings, files = Findings(), table_files(folder)
     _check_file_names(folder, files, options, findings)
     tables = {}
     with progress_bar("reading tables", len(files), "table") as bar:
         for kind, paths in files.items():
-            if paths and (table := load_table(paths, folder, kind, options, findings)) is not None:
+            own_window = window if kind == "market" else None
+            if paths and (table := load_table(paths, folder, kind, options, findings, own_window)) is not None:
                 tables[kind] = table
             bar.update()
-    tables = consistency.match_firms(tables, rules, findings)
+    tables = consistency.match_firms(tables, rules, findings, whole_history=window is None)
     if "firms" in tables:
         consistency.check_currencies(tables, rules, findings)
         consistency.check_macro(tables, rules, findings)

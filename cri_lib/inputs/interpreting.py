@@ -17,6 +17,7 @@ from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.schema import NUMERIC, Kind, Schema
 from cri_lib.inputs.sheet import Cells, Sheet
 from cri_lib.inputs.spellings import Spellings, is_blank
+from cri_lib.inputs.tenors import standard_tenor
 from cri_lib.periods import DATE
 from cri_lib.reference import decode, plain_words, vocabulary
 
@@ -62,6 +63,7 @@ class Interpreter:
             "text": self._texts,
             "label": self._labels,
             "currency": self._currencies,
+            "tenor": self._tenors,
         }
         return categorical(read[kind](cells, spellings), spellings)
 
@@ -132,7 +134,7 @@ class Interpreter:
                 )
                 self._refuse(cells, ~percent & (np.abs(values) > HIGHEST_PLAUSIBLE_RATE), advice)
             percent = percent | (self._options.rate_unit == "percent")
-        if kind not in ("rate", "share"):
+        if kind not in ("rate", "share", "weight"):
             self._refuse(cells, percent, "is a percentage, where an amount is needed. Correct it.")
         values = np.where(percent, values / 100, values if meaning.scale == 1 else values / (1 / meaning.scale))
         if meaning.vendor == "CRSP" and meaning.column == "price":
@@ -141,7 +143,7 @@ class Interpreter:
             return np.where(values == -99, np.nan, values)
         if kind == "share":
             self._refuse(cells, (values < 0) | (values > 1), "is not a share from 0 to 1. Write 0.35 or 35%.")
-        if kind in ("money", "amount"):
+        if kind in ("money", "amount", "weight"):
             hint = " CRSP's signed prices are read under the header prc." if meaning.column == "price" else ""
             self._refuse(cells, values < 0, f"is negative. Correct it or leave it blank.{hint}")
         return values
@@ -190,6 +192,12 @@ class Interpreter:
         odd = [code is not None and not re.fullmatch("[A-Z]{3}", code) for code in codes]
         self._refuse(cells, spellings.rows_where(odd), "is not a currency. Use three-letter codes such as USD.")
         return codes
+
+    def _tenors(self, cells: Cells, spellings: Spellings) -> list[str | None]:
+        tenors = [standard_tenor(text) for text in spellings.texts]
+        odd = [tenor is None and not is_blank(text) for tenor, text in zip(tenors, spellings.texts, strict=True)]
+        self._refuse(cells, spellings.rows_where(odd), "is not a tenor. Write it like ON, 1W, 3M or 5Y.")
+        return tenors
 
     def _labels(self, cells: Cells, spellings: Spellings) -> list[str | None]:
         column = cells.meaning.column

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-Kind = Literal["id", "text", "date", "label", "currency", "money", "signed_money", "amount", "rate", "share"]
-NUMERIC: tuple[Kind, ...] = ("money", "signed_money", "amount", "rate", "share")
+Kind = Literal[
+    "id", "text", "date", "label", "currency", "tenor", "money", "signed_money", "amount", "rate", "share", "weight"
+]
+NUMERIC: tuple[Kind, ...] = ("money", "signed_money", "amount", "rate", "share", "weight")
 
 BALANCE_SHEET = ("total_assets", "total_liabilities", "current_liabilities", "long_term_debt", "current_assets", "cash")
 LIABILITY_PROXIES = ("short_term_debt", "other_short_term_liabilities", "acceptances", "repos")
@@ -107,5 +109,23 @@ SCHEMAS = {
         key=("acquirer_id", "date", "target_id"),
         filled=("acquirer_id", "date", "target_id", "ownership"),
     ),
+    "curves": Schema(
+        {"economy": "label", "date": "date", "tenor": "tenor", "rate": "rate"},
+        key=("economy", "date", "tenor"),
+        filled=("economy", "date", "tenor"),
+        required=("rate",),
+    ),
+    "portfolios": Schema(
+        {
+            "portfolio": "text",
+            "date": "date",
+            "firm_id": "id",
+            "weight": "weight",
+            "free_float": "share",
+            "exposure": "amount",
+        },
+        key=("portfolio", "date", "firm_id"),
+        filled=("portfolio", "date", "firm_id"),
+    ),
 }
-OPTIONAL_TABLES = ("fx", "deals")
+OPTIONAL_TABLES = ("fx", "deals", "curves", "portfolios")

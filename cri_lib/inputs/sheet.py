@@ -1,10 +1,10 @@
 """What every file format is reduced to: the cells of the recognised columns, not yet interpreted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from cri_lib.arrays import Ints
+from cri_lib.arrays import Flags, Ints
 from cri_lib.errors import InputError
 from cri_lib.inputs.headers import Meaning
 
@@ -28,6 +28,11 @@ class Sheet:
     columns: list[Cells]
     rows: Ints
     separator: str = ""
+
+    def only(self, kept: Flags) -> "Sheet":
+        """Some of the rows, under the same numbers."""
+        columns = [replace(cells, values=cells.values.filter(pa.array(kept))) for cells in self.columns]
+        return replace(self, columns=columns, rows=self.rows[kept])
 
 
 def too_large(source: str, limit: str) -> InputError:

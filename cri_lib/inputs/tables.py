@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from cri_lib.inputs.interpreting import Interpreter
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.schema import SCHEMAS
 from cri_lib.inputs.sheet import Sheet
+from cri_lib.inputs.window import Window
 from cri_lib.reference import NO_EVENT, decode, plain_words, vocabulary
 from cri_lib.validation import validated
 
@@ -30,7 +32,7 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
 
     Args:
         path: The file.
-        kind: "firms", "market", "statements", "events", "macro", "fx" or "deals".
+        kind: "firms", "market", "statements", "events", "macro", "fx", "deals", "curves" or "portfolios".
         **options: The reading settings: `column_map`, `money_scale`, `rate_unit`, `date_order`, `decimal_mark`,
             `encoding` and `default_economy`.
 
@@ -52,14 +54,21 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
 
 
 def load_table(
-    paths: Sequence[Path], folder: Path, kind: str, options: ReadOptions, findings: Findings
+    paths: Sequence[Path],
+    folder: Path,
+    kind: str,
+    options: ReadOptions,
+    findings: Findings,
+    window: Window | None = None,
 ) -> pd.DataFrame | None:
     """The readable rows, with categorical text and each row's `ORIGIN`; None if a whole file is unusable."""
     headers, schema, parts, complete = Headers(kind, options), SCHEMAS[kind], [], True
-    for path in paths:
+    keep = partial(window.rows_of, schema=schema, options=options) if window else None
+    # A window ends at the latest date seen so far, and the newest file's name usually sorts last.
+    for path in paths[::-1] if window else paths:
         name = path.relative_to(folder).as_posix()
         try:
-            for sheet in open_sheets(path, name, headers, options.encoding, findings):
+            for sheet in open_sheets(path, name, headers, options.encoding, findings, keep):
                 parts.append(_typed_rows(sheet, name, kind, options, findings))
         except InputError as error:
             findings.errors.append(str(error))
@@ -67,6 +76,8 @@ def load_table(
     if not complete:
         return None
     table = stack(parts)
+    if window:
+        table = window.cut(table)
     # Columns come in the standard order whatever the file's.
     table = combine(table[[*(c for c in schema.columns if c in table), *ORIGIN, "priority"]], kind, findings)
     if kind == "market" and "market_cap" not in table and {"price", "shares"} <= set(table):
@@ -74,6 +85,10 @@ def load_table(
     if absent := [column for column in schema.required if column not in table]:
         findings.errors.append(_absent_message(", ".join(path.name for path in paths), kind, absent))
         return None
+    if "weight" in table:
+        weighted = table.groupby(["portfolio", "date"], observed=True)["weight"].transform("count") > 0
+        advice = "is not allowed where others of the portfolio have a weight on that date. Give all a weight, or none."
+        flag_rows(findings.errors, table, "weight", weighted & table["weight"].isna(), advice)
     return table
 
 

@@ -135,9 +135,16 @@ def fit(
     per_year: int,
     options: FitOptions,
     earlier: Model | None = None,
+    *,
+    recursive: bool = True,
 ) -> Model:
-    """A model with these options, starting from an `earlier` one wherever that has the same form."""
+    """A model with these options, starting from an `earlier` one wherever that has the same form.
+
+    Without `recursive` estimates the fit is quicker, and has no intervals.
+    """
     sample = sample_of(panel, events, end, per_year, options)
+    if not recursive:
+        sample = replace(sample, periods={kind: periods[-1:] for kind, periods in sample.periods.items()})
     posteriors, notes = {}, list(sample.notes)
     for stream, kind in enumerate(sample.risks):
         start = _reusable(earlier, sample, kind, options) if earlier else None

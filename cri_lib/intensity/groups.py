@@ -92,7 +92,13 @@ def group_covariates(rules: pd.DataFrame) -> list[str]:
 
 
 def fit_group(
-    group: str, panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions, earlier: Model | None = None
+    group: str,
+    panel: pd.DataFrame,
+    cleaned: Cleaned,
+    options: CalibrationOptions,
+    earlier: Model | None = None,
+    *,
+    recursive: bool = True,
 ) -> Model:
     """One group's model, with its doubts in `notes` and not as warnings."""
     rows, rules, end = panel[panel["group"] == group], options.rules(), options.end(cleaned)
@@ -105,7 +111,7 @@ def fit_group(
         )
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         data = with_economy_terms(rows, rules, fit_options.covariates), events[events["firm_id"].isin(rows["firm_id"])]
-        return fit(*data, min(end, last_month), 12, fit_options, earlier)
+        return fit(*data, min(end, last_month), 12, fit_options, earlier, recursive=recursive)
 
 
 def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -> FitOptions:

@@ -60,14 +60,23 @@ class Model:
         Horizons may lie past the fitted range. A row with a blank covariate gets NaN. A model with breaks
         also needs each row's `date`.
         """
-        asked = list(horizons) if isinstance(horizons, Iterable) else [horizons]
-        if not asked or not all(isinstance(h, int | float | np.number) and h >= 1 and h % 1 == 0 for h in asked):
-            raise InputError(f"horizons={horizons!r} must be whole numbers of periods, from 1 up.")
-        periods = np.array(asked, dtype=int)
+        periods = _periods(horizons)
         design, pds = design_matrix(panel, self.covariates), np.empty((len(panel), len(periods)))
         for rows, default, other in curves_by_date(self, panel, self._times(int(periods.max()))):
             pds[rows] = cumulative_pd(design[rows], default, other, 1 / self.periods_per_year, periods)
         return pd.DataFrame(pds, index=panel.index, columns=periods)
+
+    def explain(self, panel: pd.DataFrame, horizon: int = 1) -> pd.DataFrame:
+        """Each covariate's contribution, coefficient times value, to the log default intensity of one forward period.
+
+        A row per row of `panel`, and a column for the intercept and each covariate. A row adds up to the log of
+        the intensity a year, so the difference of two rows says which covariates changed it.
+        """
+        times = self._times(int(_periods([horizon])[0]))[-1:]
+        terms = design_matrix(panel, self.covariates)
+        for rows, default, _ in curves_by_date(self, panel, times):
+            terms[rows] *= default
+        return pd.DataFrame(terms, panel.index, [INTERCEPT, *self.covariates])
 
     def coefficients(self, intensity: str = DEFAULT, *, date: Any = None) -> pd.DataFrame:
         """The curves that `predict` uses, in the covariates' own units, for intensities per year.
@@ -178,6 +187,13 @@ class Model:
                 "Calibrate it again, or pass it to update_model with its data."
             )
         return recursion
+
+
+def _periods(horizons: int | Iterable[int]) -> Ints:
+    asked = list(horizons) if isinstance(horizons, Iterable) else [horizons]
+    if not asked or not all(isinstance(h, int | float | np.number) and h >= 1 and h % 1 == 0 for h in asked):
+        raise InputError(f"horizons={horizons!r} must be whole numbers of periods, from 1 up.")
+    return np.array(asked, dtype=int)
 
 
 def _interval_table(estimate: Floats, half_width: Floats, index: pd.Index) -> pd.DataFrame:

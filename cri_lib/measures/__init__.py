@@ -1,1 +1,1 @@
-"""What is computed from a model: PDs and their accuracy (report 3.4 and 4)."""
+"""What is computed from a model: PDs, their accuracy, indices, spreads and ratings (report 3.4 to 6)."""

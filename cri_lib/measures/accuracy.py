@@ -1,25 +1,31 @@
 """How well scores put future defaulters first (report 4.2)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numba import njit, prange
 
-from cri_lib.arrays import Flags, Floats
+from cri_lib.arrays import Flags, Floats, Ints
 from cri_lib.intensity.outcomes import Outcomes, follow_firms
+from cri_lib.measures.grades import calibration_by_grade, yearly
 from cri_lib.measures.scoring import HORIZONS, PD_COLUMNS
 from cri_lib.treatment.cleaning import Cleaned
 
 MIN_DEFAULTS = 21
 ALL = "all"
+RESAMPLES = 400
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The tables of `accuracy_table` and `predicted_and_realised`."""
+    """The tables of `accuracy_table`, `predicted_and_realised` (all firms, and by group) and `calibration_by_grade`."""
 
     accuracy: pd.DataFrame
     default_counts: pd.DataFrame
+    default_counts_by_group: pd.DataFrame
+    calibration_by_grade: pd.DataFrame
 
 
 def accuracy_ratio(scores: Floats, defaulted: Flags) -> float:
@@ -28,6 +34,37 @@ def accuracy_ratio(scores: Floats, defaulted: Flags) -> float:
     if not bad or not good:
         return np.nan
     return float(2 * (pd.Series(scores).rank()[defaulted].sum() - bad * (bad + 1) / 2) / (bad * good) - 1)
+
+
+@njit(parallel=True, cache=True)
+def _weighted_ratios(copies: Ints, firm: Ints, defaulted: Flags, last_of_tie: Flags) -> Floats:
+    """The accuracy ratio with so many `copies` of each firm, for each resample. Rows are in order of score."""
+    ratios = np.full(len(copies), np.nan)
+    for b in prange(len(copies)):
+        area = good = bad = tied_good = tied_bad = 0.0
+        for i in range(len(firm)):
+            tied_bad += copies[b, firm[i]] * defaulted[i]
+            tied_good += copies[b, firm[i]] * (not defaulted[i])
+            if last_of_tie[i]:
+                area += tied_bad * (good + tied_good / 2)
+                good, bad, tied_good, tied_bad = good + tied_good, bad + tied_bad, 0.0, 0.0
+        if good * bad > 0:
+            ratios[b] = 2 * area / (good * bad) - 1
+    return ratios
+
+
+def resampled_ratios(scores: Floats, defaulted: Flags, firms: Any, seed: int, resamples: int = RESAMPLES) -> Floats:
+    """Accuracy ratios of samples of firms drawn with replacement. A firm's rows stay together, since they overlap."""
+    firm, names = pd.factorize(firms)
+    copies = np.random.default_rng(seed).multinomial(len(names), np.full(len(names), 1 / len(names)), resamples)
+    order = np.argsort(scores)
+    return _weighted_ratios(copies, firm[order], defaulted[order], np.append(np.diff(scores[order]) != 0, True))
+
+
+def ratio_with_interval(scores: Floats, defaulted: Flags, firms: Any, seed: int) -> tuple[float, float, float]:
+    """The accuracy ratio and the ends of its 95% percentile interval."""
+    lower, upper = np.nanquantile(resampled_ratios(scores, defaulted, firms, seed), [0.025, 0.975])
+    return accuracy_ratio(scores, defaulted), lower, upper
 
 
 def cap_curve(scores: Floats, defaulted: Flags, points: int = 400) -> pd.Series:
@@ -48,12 +85,12 @@ def outcome_within(outcomes: Outcomes, horizon: int) -> tuple[Flags, Flags]:
 
 
 def with_outcomes(scores: pd.DataFrame, cleaned: Cleaned, fit_end: pd.Timestamp) -> pd.DataFrame:
-    """The firm-months that have PDs, with `economy` and, for each horizon, `default_12m` and so on: 1, 0 or blank.
+    """The firm-months that have PDs, with `economy`, `group`, and `default_12m` and so on: 1, 0 or blank.
 
     If the fit ended before the data do, only the firm-months from then on, which are out of time.
     """
     firms = cleaned.firms.set_index("firm_id")
-    rows = scores.dropna(subset=PD_COLUMNS[0]).join(firms[["economy", "last_month"]], on="firm_id")
+    rows = scores.dropna(subset=PD_COLUMNS[0]).join(firms[["economy", "group", "last_month"]], on="firm_id")
     if fit_end < cleaned.end:
         rows = rows[rows["date"] >= fit_end]
     outcomes = follow_firms(rows, cleaned.events, cleaned.end, 12)
@@ -64,22 +101,34 @@ def with_outcomes(scores: pd.DataFrame, cleaned: Cleaned, fit_end: pd.Timestamp)
     return rows.drop(columns="last_month").reset_index(drop=True)
 
 
-def accuracy_table(rows: pd.DataFrame) -> pd.DataFrame:
+def accuracy_table(rows: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
     """A row per `economy` (and `all`) and `horizon` of `with_outcomes`; ratios need over 20 defaulting firms."""
     table = []
     for economy, own in [(ALL, rows), *rows.groupby("economy")]:
         for months, column in zip(HORIZONS, PD_COLUMNS, strict=True):
-            judged = own.dropna(subset=f"default_{months}m")
+            judged = own[["firm_id", column, f"default_{months}m"]].dropna()
             defaulted = judged[f"default_{months}m"].to_numpy() == 1
             firms = judged.loc[defaulted, "firm_id"].nunique()
-            ratio = accuracy_ratio(judged[column].to_numpy(), defaulted) if firms >= MIN_DEFAULTS else np.nan
-            table.append((economy, months, len(judged), firms, ratio, (ratio + 1) / 2))
-    return pd.DataFrame(table, columns=["economy", "horizon", "firm_months", "defaults", "accuracy_ratio", "auroc"])
+            ratio = lower = upper = np.nan
+            if firms >= MIN_DEFAULTS and not defaulted.all():
+                ratio, lower, upper = ratio_with_interval(judged[column].to_numpy(), defaulted, judged["firm_id"], seed)
+            table.append((economy, months, len(judged), firms, ratio, (ratio + 1) / 2, lower, upper))
+    columns = ["economy", "horizon", "firm_months", "defaults", "accuracy_ratio", "auroc", "lower", "upper"]
+    return pd.DataFrame(table, columns=columns)
 
 
-def predicted_and_realised(rows: pd.DataFrame, months: int = 12) -> pd.DataFrame:
+def predicted_and_realised(rows: pd.DataFrame, months: int = 12, by: tuple[str, ...] = ()) -> pd.DataFrame:
     """For each month end, how many firms have PDs, the sum of those, and how many then defaulted."""
     judged = rows.dropna(subset=f"default_{months}m")
-    return judged.groupby("date", as_index=False).agg(
+    return judged.groupby([*by, "date"], as_index=False).agg(
         firms=("firm_id", "size"), predicted=(f"pd_{months}m", "sum"), realised=(f"default_{months}m", "sum")
+    )
+
+
+def accuracy_tables(rows: pd.DataFrame, seed: int) -> Accuracy:
+    """Every test of the rows of `with_outcomes`."""
+    apart = yearly(rows.dropna(subset="default_12m"))
+    grades = calibration_by_grade(apart["pd_12m"].to_numpy(), apart["default_12m"].to_numpy() == 1)
+    return Accuracy(
+        accuracy_table(rows, seed), predicted_and_realised(rows), predicted_and_realised(rows, by=("group",)), grades
     )

@@ -1,13 +1,15 @@
 """PDs for every firm-month, with sector medians for what is still missing (report 3.1)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cri_lib.arrays import Flags, Floats
 from cri_lib.covariates.gaps import with_sector_medians
+from cri_lib.covariates.names import FIRM_SPECIFIC
 from cri_lib.covariates.panel import Panels
 from cri_lib.intensity.groups import with_economy_terms
 from cri_lib.intensity.model import Model
@@ -32,45 +34,73 @@ class Scores:
     pd: pd.DataFrame
 
 
-def passes_guard(firm: np.ndarray, pds: Floats, replaced: Flags) -> Flags:
-    """Whether each PD may stand. Rows are in order of firm and date.
+def within_guard(pds: Any, last: Any) -> Any:
+    """Whether a PD made with sector medians is within 10% of the last one if that was 100 bp or more, or else 10 bp."""
+    return ~(np.abs(pds - last) >= np.where(last >= _HIGH_PD, _RELATIVE_LIMIT * last, _ABSOLUTE_LIMIT))
 
-    One made with sector medians must stay within 10% of the firm's last standing PD if that was 100 bp or
-    more, and within 10 bp otherwise.
-    """
+
+def passes_guard(firm: np.ndarray, pds: Floats, replaced: Flags) -> Flags:
+    """Whether each PD may stand beside its firm's last standing one. Rows are in order of firm and date."""
     stands = ~np.isnan(pds)
     last_own = np.maximum.accumulate(np.where(stands & ~replaced, np.arange(len(pds)), -1))
     last_accepted = -1
     for row in np.flatnonzero(stands & replaced).tolist():
         before = max(last_own[row], last_accepted)
         if before >= 0 and firm[before] == firm[row]:
-            limit = _RELATIVE_LIMIT * pds[before] if pds[before] >= _HIGH_PD else _ABSOLUTE_LIMIT
-            stands[row] = abs(pds[row] - pds[before]) < limit
+            stands[row] = within_guard(pds[row], pds[before])
         last_accepted = row if stands[row] else last_accepted
     return stands
 
 
+def by_model(
+    rows: pd.DataFrame, models: Mapping[str, Model], rules: pd.DataFrame
+) -> Iterator[tuple[Flags, Model, pd.DataFrame]]:
+    """For each group with a model: which rows are its own, the model, and those rows with the columns it needs."""
+    for group, model in models.items():
+        if (chosen := (rows["group"] == group).to_numpy()).any():
+            yield chosen, model, with_economy_terms(rows[chosen], rules, model.covariates)
+
+
+def unguarded_pds(
+    panel: pd.DataFrame, sector_medians: pd.DataFrame, models: Mapping[str, Model], rules: pd.DataFrame
+) -> pd.DataFrame:
+    """The panel with sector medians for its replaceable blanks, Eq. 9 at `HORIZONS`, and each row's `basis`."""
+    replaced, rows = np.zeros(len(panel), dtype=bool), panel.copy()
+    for chosen, model, own in by_model(panel, models, rules):
+        replaced[chosen] = own[list(model.covariates)].isna().any(axis=1) & own["replaceable"]
+    rows.loc[replaced, FIRM_SPECIFIC] = with_sector_medians(panel[replaced], sector_medians)[FIRM_SPECIFIC]
+    pds = np.full((len(panel), len(HORIZONS)), np.nan)
+    for chosen, model, own in by_model(rows, models, rules):
+        pds[chosen] = model.predict(own, HORIZONS)
+    reasons = [~panel["group"].isin(list(models)), np.isnan(pds[:, 0]), replaced]
+    basis = np.select(reasons, ["no_model", "missing", "sector_median"], "own")
+    return rows.assign(**dict(zip(PD_COLUMNS, pds.T, strict=True)), basis=basis)
+
+
+def withhold(rows: pd.DataFrame, stands: Flags) -> pd.DataFrame:
+    """Rows of `unguarded_pds` without the PDs that do not stand."""
+    guarded = ~stands & (rows["basis"] == "sector_median")
+    return rows.assign(**{c: rows[c].mask(guarded) for c in PD_COLUMNS}, basis=rows["basis"].mask(guarded, "guarded"))
+
+
+def guarded_months(rows: pd.DataFrame) -> pd.DataFrame:
+    """Consecutive month ends of `unguarded_pds` after the guard."""
+    replaced = (rows["basis"] == "sector_median").to_numpy()
+    return withhold(rows, passes_guard(pd.factorize(rows["firm_id"])[0], rows["pd_12m"].to_numpy(), replaced))
+
+
+def under_listed_ids(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+    """Rows with the user's own ids in place of those of lives."""
+    listed = rows["firm_id"].map(firms.set_index("firm_id")["listed_id"])
+    return rows.assign(firm_id=listed.astype("str")).reset_index(drop=True)
+
+
+def published(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+    """The layout of `pd.parquet`."""
+    return under_listed_ids(rows[["firm_id", "date", *PD_COLUMNS]].dropna(), firms)
+
+
 def monthly_pds(panels: Panels, models: Mapping[str, Model], firms: pd.DataFrame, rules: pd.DataFrame) -> Scores:
     """Eq. 9 at `HORIZONS` for every row of the panel."""
-    panel = panels.panel
-    pds, basis = np.full((len(panel), len(HORIZONS)), np.nan), np.full(len(panel), "no_model", dtype=object)
-    for group, model in models.items():
-
-        def predict(rows: pd.DataFrame, model: Model = model) -> Floats:
-            return model.predict(with_economy_terms(rows, rules, model.covariates), HORIZONS).to_numpy(copy=True)
-
-        chosen = (panel["group"] == group).to_numpy()
-        rows = panel[chosen]
-        values = predict(rows)
-        replaced = np.isnan(values[:, 0]) & rows["replaceable"].to_numpy()
-        values[replaced] = predict(with_sector_medians(rows[replaced], panels.sector_medians))
-        one_year = values[:, HORIZONS.index(12)]
-        stands = passes_guard(pd.factorize(rows["firm_id"])[0], one_year, replaced)
-        basis[chosen] = np.select(
-            [np.isnan(one_year), ~stands, replaced], ["missing", "guarded", "sector_median"], "own"
-        )
-        pds[chosen] = np.where(stands[:, None], values, np.nan)
-    table = panel[["firm_id", "date"]].assign(**dict(zip(PD_COLUMNS, pds.T, strict=True)))
-    given = table.dropna().reset_index(drop=True)
-    listed_ids = given["firm_id"].map(firms.set_index("firm_id")["listed_id"])
-    return Scores(table.assign(basis=basis), given.assign(firm_id=listed_ids))
+    rows = guarded_months(unguarded_pds(panels.panel, panels.sector_medians, models, rules))
+    return Scores(rows[["firm_id", "date", *PD_COLUMNS, "basis"]], published(rows, firms))

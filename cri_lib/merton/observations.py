@@ -73,6 +73,33 @@ def _label_codes(daily: pd.DataFrame, column: str, order: Ints, firm: Ints) -> t
     return codes.astype(np.int32), pd.Index([*map(str, labels), "unknown"])
 
 
+def valid_days(daily: pd.DataFrame, order: Ints, firm: Ints, time: Ints) -> tuple[Flags, Ints]:
+    """Which rows, taken in `order`, are valid at their own `time` (a month or day number), and until when."""
+    cap = _checked(daily, "market_cap", order)
+    volume = _checked(daily, "volume", order) if "volume" in daily else np.full(len(cap), np.nan)
+    expires, priced = time.astype(np.int32), cap > 0
+    expires[priced] = stale_from(firm[priced], time[priced], cap[priced], volume[priced])
+    valid = expires > time
+    for column in (*DEBTS, "total_assets", "rate"):
+        values = _checked(daily, column, order)
+        valid &= values > 0 if column == "total_assets" else ~np.isnan(values)
+    return valid, expires
+
+
+def day_terms(daily: pd.DataFrame, rows: Ints) -> tuple[Floats, Floats]:
+    """The columns of a likelihood window for some valid rows, without their clock; and their market caps."""
+
+    def given(column: str) -> Floats:
+        return frames.numbers(daily, "daily", column)[rows]
+
+    cap, days = given("market_cap"), np.zeros((KEPT_ROWS, len(rows)))
+    days[CORE_DEBT] = (given(DEBTS[0]) + LONG_TERM_SHARE * given(DEBTS[1])) / cap
+    days[OTHER_DEBT] = np.maximum(given(DEBTS[2]), 0) / cap
+    days[DISCOUNT] = np.exp(-given("rate"))
+    days[BOOK] = np.log(cap / given("total_assets"))
+    return days, cap
+
+
 def observe(daily: pd.DataFrame, trading_days: Ints | None = None) -> Observations:
     """Check a non-empty `daily` and lay it out for the two stages.
 
@@ -93,23 +120,8 @@ def observe(daily: pd.DataFrame, trading_days: Ints | None = None) -> Observatio
     else:
         clock = trading_days[order]
 
-    cap = _checked(daily, "market_cap", order)
-    volume = _checked(daily, "volume", order) if "volume" in daily else np.full(len(cap), np.nan)
-    expires, priced = month.astype(np.int32), cap > 0
-    expires[priced] = stale_from(firm[priced], month[priced], cap[priced], volume[priced])
-    valid = expires > month
-    for column in (*DEBTS, "total_assets", "rate"):
-        values = _checked(daily, column, order)
-        valid &= values > 0 if column == "total_assets" else ~np.isnan(values)
-
-    def on_valid_days(column: str) -> Floats:
-        return frames.numbers(daily, "daily", column)[order[valid]]
-
-    cap, days = cap[valid], np.zeros((KEPT_ROWS, int(valid.sum())))
-    days[CORE_DEBT] = (on_valid_days(DEBTS[0]) + LONG_TERM_SHARE * on_valid_days(DEBTS[1])) / cap
-    days[OTHER_DEBT] = np.maximum(on_valid_days(DEBTS[2]), 0) / cap
-    days[DISCOUNT] = np.exp(-on_valid_days("rate"))
-    days[BOOK] = np.log(cap / on_valid_days("total_assets"))
+    valid, expires = valid_days(daily, order, firm, month)
+    days, cap = day_terms(daily, order[valid])
     days[CLOCK] = clock[valid] / TRADING_DAYS_PER_YEAR
 
     rows = group_starts(firm, len(names))

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from cri_lib.lookup import carried_to
 from cri_lib.reference import FINANCIAL
 
 MIN_POOL = 10
@@ -27,3 +28,14 @@ def pool_deltas(months: pd.DataFrame, pooling: str) -> pd.DataFrame:
         source=source,
     )
     return pooled.drop_duplicates(keys).sort_values(keys, ignore_index=True)
+
+
+def saved_deltas(saved: pd.DataFrame, months: pd.DataFrame) -> pd.DataFrame:
+    """Deltas for new firm-months: the last saved ones, or the group's mean for a sector that had no firms."""
+    keys = ["group", "sector", "date"]
+    saved = carried_to(saved, keys[:2], months["date"].max())
+    unseen = (
+        months[keys].drop_duplicates().merge(saved[keys], how="left", indicator=True).query("_merge == 'left_only'")
+    )
+    means = saved.groupby(["group", "date"], as_index=False)["delta"].mean()
+    return pd.concat([saved, unseen[keys].merge(means).assign(estimates=0, source="group")], ignore_index=True)

@@ -45,6 +45,7 @@ _QUARTERLY = {
 }
 _REVERSION = 0.14  # a year
 _MARKET_LOADING, _SECTOR_LOADING = 0.35, 0.2
+_HUB_LOADING = 0.8  # of a counterparty's own shocks on the hub's
 
 
 @dataclass(frozen=True)
@@ -120,10 +121,14 @@ class _Firms:
         self.log_volatility[firms] = 0.94 * self.log_volatility[firms] + 0.085 * rng.standard_normal(len(firms))
         stress = scene.stress[days[-1]]
         sigma = trait["sigma"] * np.exp(self.log_volatility[firms] + 0.12 * scene.stress[days[0]])
+        own = rng.standard_normal((len(days), len(firms)))
+        if trait["hub"].any():
+            linked = _HUB_LOADING * own[:, trait["hub"]] + np.sqrt(1 - _HUB_LOADING**2) * own
+            own = np.where(trait["counterparty"], linked, own)
         shocks = (
             _MARKET_LOADING * scene.market_shock[days, None]
             + _SECTOR_LOADING * scene.sector_shocks[days][:, trait["sector_number"]]
-            + np.sqrt(1 - _MARKET_LOADING**2 - _SECTOR_LOADING**2) * rng.standard_normal((len(days), len(firms)))
+            + np.sqrt(1 - _MARKET_LOADING**2 - _SECTOR_LOADING**2) * own
         )
         drift = _REVERSION * (trait["valuation"] - self.valuation[firms])
         path = self.valuation[firms] + np.cumsum(drift * STEP + sigma * np.sqrt(STEP) * shocks, axis=0)
@@ -177,7 +182,8 @@ def live_through(
 
         firms = np.flatnonzero((state.trait["listed"] <= step) & ~gone)
         jumps = rng.random((2, len(firms))) < -np.expm1(-intensities[:, firms] / 12)
-        leaves = jumps.any(axis=0)
+        # The hub and its counterparties are too important to fail, so that the link can be looked for in any month.
+        leaves = jumps.any(axis=0) & ~(state.trait["hub"] | state.trait["counterparty"])[firms]
         exit_day = np.where(leaves, rng.choice(days, len(firms)), len(month_of_day))
         kinds = [rng.choice(list(odds), len(firms), p=list(odds.values())) for odds in (_DEFAULT_KINDS, _EXIT_KINDS)]
         events.append(

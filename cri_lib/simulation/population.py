@@ -35,6 +35,23 @@ _INVENTED = (
     "Unreal",
 )
 _LISTED_AT_START = 0.45
+HUB_NAME = "Planted Clearing Bank"
+_COUNTERPARTIES = 5
+
+
+def with_hub(traits: pd.DataFrame) -> pd.DataFrame:
+    """The firms with a `hub`, a bank of middling size, and its `counterparty` flag on the largest banks and insurers."""
+    settled = traits[(traits["listed"] == 0) & traits["industry"].isin(["bank", "investment bank", "insurer"])]
+    by_size = settled.sort_values("book_assets", ascending=False).index
+    if len(by_size) <= 2 * _COUNTERPARTIES:
+        return traits
+    hub = traits.index == by_size[len(by_size) // 2]
+    return traits.assign(
+        hub=hub,
+        counterparty=traits.index.isin(by_size[:_COUNTERPARTIES]),
+        name=traits["name"].mask(hub, HUB_NAME),
+        industry=traits["industry"].mask(hub, "bank"),
+    )
 
 
 def population(economy: str, count: int, months: int, per_usd: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -67,6 +84,8 @@ def population(economy: str, count: int, months: int, per_usd: float, rng: np.ra
             "listed": np.where(rng.random(count) < _LISTED_AT_START, 0, rng.integers(months - 6, size=count)),
             "fiscal_month": rng.choice([12, 3, 6, 9], count, p=[0.7, 0.15, 0.1, 0.05]),
             "release_lag": rng.integers(25, 60, count),
+            "hub": False,
+            "counterparty": False,
             "size": size,
             "book_assets": 300 * per_usd * np.exp(1.7 * size + 1.5 * financial),
             "sigma": sigma,

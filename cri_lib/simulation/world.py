@@ -12,8 +12,9 @@ from cri_lib.progress import progress_bar
 from cri_lib.reference import EconomyOptions
 from cri_lib.simulation.backdrop import backdrop
 from cri_lib.simulation.blueprint import Blueprint
+from cri_lib.simulation.books import portfolios, rate_curves
 from cri_lib.simulation.history import live_through
-from cri_lib.simulation.population import SECTORS, population
+from cri_lib.simulation.population import SECTORS, population, with_hub
 from cri_lib.simulation.troubles import plant_troubles
 from cri_lib.simulation.vendor_tables import Delivery, deliver
 
@@ -40,6 +41,7 @@ def simulate_world(blueprint: Blueprint, seed: int) -> World:
         for (economy, share), rng in zip(blueprint.economies.items(), streams, strict=True):
             scene = backdrop(economy, days, world_shock, len(SECTORS), rng)
             traits = population(economy, round(share * blueprint.firms), 12 * blueprint.years, scene.per_usd[0], rng)
+            traits = traits if parts else with_hub(traits)
             history = live_through(economy, traits, scene, blueprint.default_multiple, rng)
             delivery = deliver(traits, history, scene, rules.loc[economy], rng)
             if blueprint.troubles:
@@ -47,9 +49,11 @@ def simulate_world(blueprint: Blueprint, seed: int) -> World:
             parts.append(_raw_tables(delivery, economy))
             truths.append(history.truth.assign(firm_id=delivery.firms["firm_id"].to_numpy()[history.truth["firm"]]))
             bar.update()
-    tables = {kind: stack([part[kind] for part in parts]) for kind in SCHEMAS}
+    tables = {kind: stack([part[kind] for part in parts]) for kind in parts[0]}
+    # The first economy alone has these, which leaves the others to show what happens without them.
+    extras = {"curves": rate_curves(parts[0]["macro"]), "portfolios": portfolios(parts[0]["market"], world_rng)}
     optional = {kind: table if len(table) or kind not in ("fx", "deals") else None for kind, table in tables.items()}
-    return World(InputTables(**optional), pd.concat(truths, ignore_index=True).drop(columns="firm"))
+    return World(InputTables(**optional, **extras), pd.concat(truths, ignore_index=True).drop(columns="firm"))
 
 
 def _rounded(values: pd.Series) -> pd.Series:

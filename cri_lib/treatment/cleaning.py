@@ -44,6 +44,12 @@ class Cleaned:
         """The last month end with prices."""
         return self.firms["last_month"].max()
 
+    @property
+    def scored_statements(self) -> pd.DataFrame:
+        """The figures behind PDs: `statements`, with the acquirers' adjusted timelines in place of their own."""
+        own = self.statements[~self.statements["firm"].isin(self.merged_statements["firm"])]
+        return pd.concat([own, self.merged_statements], ignore_index=True)
+
 
 def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
     """Apply every rule for statements, prices, events and mergers."""

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cri_lib.arrays import Floats, Ints
+from cri_lib.arrays import Floats, Ints, consecutive
 from cri_lib.inputs.consistency import MAX_MACRO_AGE
-from cri_lib.lookup import at_rows, latest_values, positions
+from cri_lib.lookup import at_rows, latest_rows, latest_values, positions
+from cri_lib.periods import DATE
 from cri_lib.treatment.cleaning import Cleaned
 from cri_lib.treatment.timeline import in_force
 
@@ -41,3 +42,29 @@ def dtd_inputs(cleaned: Cleaned, market: pd.DataFrame, figures: pd.DataFrame) ->
         total_assets=at_rows(figures["total_assets"].clip(lower=0), rows),
         rate=macro_values(cleaned, "rate_1y", firm, market["date"]),
     )
+
+
+def trading_calendar(cleaned: Cleaned) -> pd.DataFrame:
+    """A row per `economy` and `date` on which it traded, in order, with that day's `number`."""
+    names, market = cleaned.firms["economy"].unique(), cleaned.market
+    economy = positions(cleaned.firms["economy"], names)[market["firm"]]
+    dates = np.full((len(names), market["trading_day"].max() + 1), np.datetime64("NaT"), DATE)
+    dates[economy, market["trading_day"]] = market["date"]
+    place, number = np.nonzero(~np.isnat(dates))
+    return pd.DataFrame({"economy": np.asarray(names)[place], "date": dates[place, number], "number": number})
+
+
+def last_trading_days(cleaned: Cleaned, firm: Ints, dates: Any) -> pd.DataFrame:
+    """The rows of `trading_calendar` for the last day, on or before each date, on which each firm's market was open."""
+    calendar, names = trading_calendar(cleaned), cleaned.firms["economy"].unique()
+    economy = positions(cleaned.firms["economy"], names)[firm]
+    rows = latest_rows(positions(calendar["economy"], names), calendar["date"], economy, dates)
+    return calendar[["date", "number"]].iloc[rows].reset_index(drop=True)
+
+
+def alive_on(firms: pd.DataFrame, dates: Any) -> pd.DataFrame:
+    """`firm` and `date` for each of the sorted dates from a firm's first price to the day before it left."""
+    dates = np.asarray(dates, dtype=DATE)
+    first, stop = np.searchsorted(dates, firms["start"].to_numpy()), np.searchsorted(dates, firms["left_on"].to_numpy())
+    row, day = consecutive(first, np.maximum(stop - first, 0))
+    return pd.DataFrame({"firm": firms.index.to_numpy()[row], "date": dates[day]})

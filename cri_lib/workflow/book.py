@@ -18,9 +18,11 @@ from cri_lib.workflow.settings import described
 _BRACED, _AS_CODE = re.compile(r"{.*}"), r"`\g<0>`"
 _SIMULATED = (
     "```{admonition} This copy was built on a simulated world\n:class: warning\n"
-    "Chapters 1a to 4 show invented firms. Only the two case studies use real data.\n```"
+    "The numbered chapters show invented firms. Only the case studies use real data.\n```"
 )
-_OWN_DATA = "```{note}\nChapters 2 to 4 of this copy were computed from the input tables given to the run.\n```"
+_OWN_DATA = (
+    "```{note}\nFrom chapter 2 on, the numbered chapters of this copy were computed from the run's input tables.\n```"
+)
 
 
 def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat.NotebookNode:

@@ -13,7 +13,8 @@ from cri_lib.inputs.writing import write_tables
 from cri_lib.reference import public_files
 from cri_lib.simulation.label import label_as_simulated
 from cri_lib.simulation.world import simulate_world
-from cri_lib.workflow import checking, runner
+from cri_lib.workflow import checking, runner, scoring
+from cri_lib.workflow.exports import FORMATS
 from cri_lib.workflow.notebooks import NotebookFailure
 from cri_lib.workflow.settings import PRESETS, described, gather, resolve
 
@@ -106,6 +107,34 @@ def simulate(
 def check(folder: Path, config: Path | None, pairs: Pairs) -> None:
     """Read input tables, and print what was understood and all that is wrong."""
     checking.check(folder, resolve(gather(config, pairs)), say=click.echo)
+
+
+@main.command()
+@click.option("--model", type=_PATH, metavar="DIR", required=True, help="A run folder, or its models folder.")
+@click.option("--data", type=_PATH, metavar="DIR", required=True, help="Your input tables.")
+@click.option("--out", type=_PATH, metavar="DIR", required=True, help="Where the results go.")
+@click.option("--date", metavar="D", help="The day, like 2018-06-29; the last with prices unless given.")
+@click.option("--firm", "firms", metavar="ID", multiple=True, help="Score this firm alone; may be repeated.")
+@click.option("--format", "file_format", type=click.Choice(FORMATS), default="parquet", show_default=True)
+@_setting_options
+def score(
+    model: Path,
+    data: Path,
+    out: Path,
+    date: str | None,
+    firms: tuple[str, ...],
+    file_format: str,
+    config: Path | None,
+    pairs: Pairs,
+) -> None:
+    """One day's PDs, spreads and ratings from saved models, with no recalibration.
+
+    The settings are those that the models were made with. Only recovery and those for reading files can change.
+    """
+    folders = (path.expanduser() for path in (model, data, out))
+    scoring.score(
+        *folders, date=date, firms=firms, file_format=file_format, asked=gather(config, pairs), say=click.echo
+    )
 
 
 @main.command()

@@ -2,9 +2,11 @@
 
 import hashlib
 import os
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any, TypeVar, cast
+
+import pandas as pd
 
 from cri_lib.covariates.panel import Panels
 from cri_lib.covariates.transforms import Transforms
@@ -16,13 +18,15 @@ from cri_lib.inputs.folder import read_folder, table_files
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.writing import write_tables
 from cri_lib.intensity.model import Model
+from cri_lib.measures.daily import Daily
+from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import Scores
 from cri_lib.merton.from_tables import Distances
 from cri_lib.simulation.label import is_simulated
 from cri_lib.simulation.world import simulate_world
 from cri_lib.treatment.cleaning import Cleaned
 from cri_lib.workflow.manifest import FILE_NAME, Manifest, Stage
-from cri_lib.workflow.model_folder import ModelSet
+from cri_lib.workflow.model_folder import read_models, write_models
 from cri_lib.workflow.settings import Settings, resolve
 from cri_lib.workflow.table_files import read_frame, write_frame
 
@@ -37,6 +41,7 @@ MADE_BY: dict[type, str] = {
     Transforms: "3c_covariates",
     ModelSet: "3d_calibration",
     Scores: "3e_daily_output",
+    Daily: "3e_daily_output",
 }
 _PREFIXES: dict[type, str] = {InputTables: "input_", Cleaned: "clean_", Transforms: "transform_"}
 
@@ -96,22 +101,33 @@ class Run:
 
     def models_to_update(self) -> dict[str, Model]:
         """The models in the folder that `update_from` names, if it names one."""
-        return ModelSet.read(Path(self.settings.update_from)).models if self.settings.update_from else {}
+        return read_models(Path(self.settings.update_from))[0].models if self.settings.update_from else {}
 
-    def load(self, kind: type[Result]) -> Result:
-        """An earlier notebook's result. If that is missing or outdated, the error says what to run."""
+    def _current(self, kind: type) -> tuple[list[str], str]:
+        """The files of the notebook that makes a result, and how to renew them. It is an error if they are outdated."""
         manifest, maker = existing_manifest(self.folder), MADE_BY[kind]
         remedy = f'Run notebook {maker} first, or: cri run --out "{self.folder}" --from {maker}'
         stage = manifest.stages.get(maker) if manifest else None
-        if manifest is None or stage is None or not stage.files:
-            raise InputError(f"{self.folder} has no results of {maker}. {remedy}")
+        needed = [] if kind is ModelSet else [_file_name(kind, f.name) for f in fields(kind) if f.default is MISSING]
+        if manifest is None or stage is None or not stage.files or not set(needed) <= set(stage.files):
+            raise InputError(f"{self.folder} has no results of {maker}, or not all that are needed here. {remedy}")
         if cause := manifest.outdated_by(maker):
             raise InputError(f"The results of {maker} are outdated, because those of {cause} have changed. {remedy}")
         self._read[maker] = stage.digest
+        return stage.files, remedy
+
+    def load(self, kind: type[Result]) -> Result:
+        """An earlier notebook's result. If that is missing or outdated, the error says what to run."""
+        files, remedy = self._current(kind)
         if kind is ModelSet:
-            return cast(Result, ModelSet.read(self.folder / "models"))
+            return cast(Result, read_models(self.folder)[0])
         names = {field.name: _file_name(kind, field.name) for field in fields(cast(Any, kind))}
-        return kind(**{field: read_frame(self.folder / n, remedy) for field, n in names.items() if n in stage.files})
+        return kind(**{field: read_frame(self.folder / n, remedy) for field, n in names.items() if n in files})
+
+    def optional_input(self, table: str) -> pd.DataFrame | None:
+        """One of the optional input tables, if the run has it."""
+        (files, remedy), name = self._current(InputTables), _file_name(InputTables, table)
+        return read_frame(self.folder / name, remedy) if name in files else None
 
     def save(self, *results: Any) -> None:
         """Store this notebook's results, each a dataclass of tables, in place of its earlier ones."""
@@ -125,7 +141,7 @@ class Run:
         paths = []
         for result in results:
             if isinstance(result, ModelSet):
-                paths += result.write(self.folder / "models", manifest.settings, self.simulated)
+                paths += write_models(result, self.folder / "models", manifest.settings, self.simulated)
             else:
                 tables = {name: table for name, table in vars(result).items() if table is not None}
                 paths += [write_frame(t, self.folder / _file_name(type(result), name)) for name, t in tables.items()]

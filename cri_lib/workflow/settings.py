@@ -12,12 +12,16 @@ from pydantic import Field, model_validator
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.intensity.groups import CalibrationOptions
+from cri_lib.measures.options import MeasureOptions
 from cri_lib.merton.from_tables import DtdOptions
 from cri_lib.simulation.blueprint import BLUEPRINTS, Blueprint
 from cri_lib.treatment.options import TreatmentOptions
 from cri_lib.validation import Options, validated
 
-PRESETS: dict[str, dict[str, Any]] = {"tiny": {"particles": 200, "teaching_firms": 4000}, "demo": {}}
+PRESETS: dict[str, dict[str, Any]] = {
+    "tiny": {"particles": 200, "teaching_firms": 4000, "daily_days": 60, "walk_forward_folds": 2},
+    "demo": {},
+}
 DEFAULT_PRESET = "demo"
 FOLDERS = ("data", "update_from")
 _UNSET = ("", "none", "null", "~")
@@ -54,7 +58,7 @@ class WorldOptions(Options):
         return replace(BLUEPRINTS[self.preset], **{name: value for name, value in changes.items() if value})
 
 
-class Settings(CalibrationOptions, DtdOptions, TreatmentOptions, ReadOptions, WorldOptions):
+class Settings(MeasureOptions, CalibrationOptions, DtdOptions, TreatmentOptions, ReadOptions, WorldOptions):
     """Each layer defines its own settings; a run has them all."""
 
     @model_validator(mode="before")

@@ -277,3 +277,21 @@ def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
         with pytest.raises(InputError, match="over the limit"):
             read_table(path, "market")
         path.unlink()
+
+
+def test_tenors_have_one_spelling_and_a_bare_number_is_refused(tmp_path):
+    rows = "".join(f"US,2018-06-29,{tenor},2%\n" for tenor in ("O/N", "7d", "3 months", "12M", "5yr"))
+    (path := tmp_path / "curves.csv").write_text(f"economy,date,tenor,rate\n{rows}")
+    assert sorted(read_table(path, "curves")["tenor"]) == ["1D", "1W", "1Y", "3M", "5Y"]
+    path.write_text("economy,date,tenor,rate\nUS,2018-06-29,5,0.02\n")
+    with pytest.raises(InputError, match="row 2, column tenor: '5' is not a tenor"):
+        read_table(path, "curves")
+
+
+def test_a_portfolio_has_weights_for_all_its_members_or_for_none(tmp_path):
+    text = "portfolio,date,firm_id,weight\nP,2018-06-29,A,60%\nP,2018-06-29,B,{}\nQ,2018-06-29,A,\n"
+    (path := tmp_path / "portfolios.csv").write_text(text.format("0.4"))
+    assert read_table(path, "portfolios")["weight"].tolist()[:2] == [0.6, 0.4]
+    path.write_text(text.format(""))
+    with pytest.raises(InputError, match=r"row 3, column weight.*all a weight, or none"):
+        read_table(path, "portfolios")

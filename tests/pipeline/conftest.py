@@ -8,6 +8,8 @@ from cri_lib.covariates.panel import build_panels
 from cri_lib.inputs.folder import read_folder
 from cri_lib.inputs.writing import write_tables
 from cri_lib.intensity.groups import calibrate_groups
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.measures.scoring import monthly_pds
 from cri_lib.merton.from_tables import distances
 from cri_lib.simulation.blueprint import Blueprint
 from cri_lib.simulation.world import simulate_world
@@ -56,3 +58,19 @@ def troubled_tables(tmp_path_factory):
 @pytest.fixture(scope="session")
 def troubled(stages, troubled_tables):
     return stages(troubled_tables)
+
+
+@pytest.fixture(scope="session")
+def models(troubled):
+    return troubled.fit()
+
+
+@pytest.fixture(scope="session")
+def scores(troubled, models):
+    return monthly_pds(troubled.panels, models, troubled.cleaned.firms, troubled.settings.rules())
+
+
+@pytest.fixture(scope="session")
+def saved(troubled, models):
+    shared = troubled.distances.pooled_deltas, troubled.panels.economy_medians, troubled.panels.sector_medians
+    return ModelSet(models, troubled.transforms, *shared)

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import monthly_pds
-from cri_lib.workflow.model_folder import ModelSet
+from cri_lib.workflow.model_folder import read_models, write_models
 
 STRICT = {"point_in_time": True, "calibration_end": "2014-06-30"}
 
@@ -41,8 +42,8 @@ def with_other_future(tables, cut, scramble):
 def original(stages, troubled_tables, tmp_path_factory):
     first, folder = stages(troubled_tables, **STRICT), tmp_path_factory.mktemp("models")
     shared = first.distances.pooled_deltas, first.panels.economy_medians, first.panels.sector_medians
-    ModelSet(first.fit(), first.transforms, *shared).write(folder, {}, simulated=True)
-    return first, ModelSet.read(folder)
+    write_models(ModelSet(first.fit(), first.transforms, *shared), folder, {}, simulated=True)
+    return first, read_models(folder)[0]
 
 
 def outputs(result, saved, cut):

@@ -18,18 +18,8 @@ from cri_lib.measures.accuracy import (
     predicted_and_realised,
     with_outcomes,
 )
-from cri_lib.measures.scoring import PD_COLUMNS, monthly_pds, passes_guard
+from cri_lib.measures.scoring import PD_COLUMNS, passes_guard
 from cri_lib.treatment.coverage import Coverage
-
-
-@pytest.fixture(scope="module")
-def models(troubled):
-    return troubled.fit()
-
-
-@pytest.fixture(scope="module")
-def scores(troubled, models):
-    return monthly_pds(troubled.panels, models, troubled.cleaned.firms, troubled.settings.rules())
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_the_run_folder_holds_what_the_contract_says(finished, own_tables):
         200,
     ) and "numba" in manifest["versions"]
     assert {name for name, stage in manifest["stages"].items() if stage["seconds"] > 0} == {*chapters(), "book"}
-    assert len(load_model(finished / "models/north_america.json").covariates) == 16
+    assert len(load_model(finished / "models/north_america.json").covariates) == 17
 
 
 def test_a_simulated_run_gives_the_same_numbers_and_goes_on_without_public_data(cri, finished, tmp_path):
@@ -149,5 +149,7 @@ def test_the_guides_python_example_runs_as_written(finished, tmp_path, monkeypat
     shutil.copytree(finished / "results", tmp_path / "runs/demo/results")
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec((ROOT / "book/guide/python.md").read_text().split("```python")[1].split("```")[0], names)
+    for block in (ROOT / "book/guide/python.md").read_text().split("```python")[1:]:
+        exec(block.split("```")[0], names)
+    assert names["model"].end == pd.Timestamp("2018-12-31") and 0.01 < names["spread"] < 0.013
     assert list(names["pds"]) == [12, 60] and names["pds"][12].median() > 0

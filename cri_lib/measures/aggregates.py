@@ -1,0 +1,105 @@
+"""PDs of sets of firms: by domicile, sector and both, and of portfolios with exposures (report 3.4)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.lookup import latest_values, positions
+from cri_lib.measures.accuracy import ALL
+from cri_lib.measures.daily import Daily
+from cri_lib.measures.distributions import at_least, default_count_distribution, loss_distribution
+from cri_lib.measures.holdings import held, on_common_days
+from cri_lib.measures.scoring import HORIZONS, PD_COLUMNS, Scores
+from cri_lib.treatment.cleaning import Cleaned
+
+KEYS = ["domicile", "sector"]
+_SMALLEST_KEPT = 1e-30  # tail probability at which a stored distribution ends
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """The tables of `summaries` at month ends and daily, and of `count_distributions` and `portfolio_losses`."""
+
+    aggregates: pd.DataFrame
+    daily_aggregates: pd.DataFrame
+    default_distributions: pd.DataFrame
+    loss_distributions: pd.DataFrame
+
+
+def _groupings(rows: pd.DataFrame, firms: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The rows four times, with `all` for no key, one or both."""
+    labels = firms.set_index("firm_id")[KEYS].astype("category")
+    rows = rows[["firm_id", "date", *PD_COLUMNS]].dropna().join(labels, on="firm_id")
+    for pooled in (KEYS, KEYS[1:], KEYS[:1], []):
+        yield rows.assign(**{key: pd.Categorical.from_codes(np.zeros(len(rows), int), [ALL]) for key in pooled})
+
+
+def summaries(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+    """By `domicile`, `sector`, `date` and `horizon`: `firms`, `median`, `mean` and `expected_defaults`."""
+    parts = []
+    for grouping in _groupings(rows, firms):
+        groups = grouping.groupby([*KEYS, "date"], observed=True)
+        for months, column in zip(HORIZONS, PD_COLUMNS, strict=True):
+            table = groups[column].agg(firms="size", median="median", mean="mean", expected_defaults="sum")
+            parts.append(table.reset_index().astype(dict.fromkeys(KEYS, "str")).assign(horizon=months))
+    return pd.concat(parts).set_index([*KEYS, "date", "horizon"]).sort_index().reset_index()
+
+
+def _distribution_rows(outcome: str, probabilities: pd.Series, **labels: object) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {
+            **labels,
+            outcome: probabilities.index,
+            "probability": probabilities.to_numpy(),
+            "at_least": at_least(probabilities),
+        }
+    )
+    return table[(table["at_least"] >= _SMALLEST_KEPT) & (table["probability"] > 0)]
+
+
+def count_distributions(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+    """By `domicile`, `sector`, `date` and `horizon`: the `probability` of `defaults`, and of `at_least` as many."""
+    parts = [
+        _distribution_rows("defaults", pd.Series(default_count_distribution(own[column])), **labels, horizon=months)
+        for grouping in _groupings(rows, firms)
+        for key, own in grouping.groupby([*KEYS, "date"], observed=True)
+        for labels in [dict(zip([*KEYS, "date"], key, strict=True))]
+        for months, column in zip(HORIZONS, PD_COLUMNS, strict=True)
+    ]
+    columns = [*KEYS, "date", "horizon", "defaults", "probability", "at_least"]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
+
+
+def portfolio_losses(members: pd.DataFrame, pds: pd.DataFrame) -> pd.DataFrame:
+    """By `portfolio`, `date` and `horizon`: the chance of each `loss`, at the members' latest PDs.
+
+    A default loses the whole `exposure`. `unrated_exposure` is that of members that never had a PD, which is left out.
+    """
+    parts, names = [], members["firm_id"].unique()
+    pds = pds[pds["firm_id"].isin(names)]
+    for (portfolio, date), own in members.dropna(subset="exposure").groupby(["portfolio", "date"], observed=True):
+        of = positions(own["firm_id"], names)
+        for months, column in zip(HORIZONS, PD_COLUMNS, strict=True):
+            latest = latest_values(positions(pds["firm_id"], names), pds["date"], pds[column], of, own["date"])
+            rated = ~np.isnan(latest)
+            losses = own["exposure"].to_numpy()[rated]
+            found = loss_distribution(latest[rated], losses, unit=(losses.sum() or 1) / 5000)
+            labels = {"portfolio": portfolio, "date": date, "horizon": months}
+            parts.append(_distribution_rows("loss", found, **labels, unrated_exposure=own["exposure"][~rated].sum()))
+    columns = ["portfolio", "date", "horizon", "unrated_exposure", "loss", "probability", "at_least"]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
+
+
+def aggregate(scores: Scores, daily: Daily, cleaned: Cleaned, portfolios: pd.DataFrame | None) -> Aggregates:
+    """Summaries for every month end and day, and distributions for the last day."""
+    days = on_common_days(daily, cleaned)
+    last = days[days["date"] == days["date"].max()]
+    history = pd.concat([scores.pd_with_basis, daily.daily_panel[list(scores.pd_with_basis)]])
+    return Aggregates(
+        summaries(scores.pd_with_basis, cleaned.firms),
+        summaries(days, cleaned.firms),
+        count_distributions(last, cleaned.firms),
+        portfolio_losses(held(last, cleaned.firms, portfolios), history),
+    )

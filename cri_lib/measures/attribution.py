@@ -1,0 +1,81 @@
+"""Why a firm's PD is what it is: each covariate's part in the log default intensity, and in its change."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.errors import InputError, suggest
+from cri_lib.intensity.breaks import INTERCEPT
+from cri_lib.intensity.model import Model
+from cri_lib.measures.daily import pds_on, still_covered
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.measures.scoring import BASES, Scores, by_model
+from cri_lib.merton.from_tables import Distances
+from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.daily import alive_on
+
+_COLUMNS = ["firm_id", "date", "covariate", "value", "contribution"]
+
+
+def _terms(rows: pd.DataFrame, models: Mapping[str, Model], rules: pd.DataFrame) -> pd.DataFrame:
+    parts = []
+    for _, model, own in by_model(rows.dropna(subset="pd_12m"), models, rules):
+        own = own.assign(**{INTERCEPT: 1.0})
+        terms = model.explain(own)
+        keys = own[_COLUMNS[:2]].iloc[np.arange(len(own)).repeat(terms.shape[1])]
+        values = own[list(terms)].to_numpy(float).ravel()
+        parts.append(
+            keys.assign(covariate=np.tile(list(terms), len(own)), value=values, contribution=terms.to_numpy().ravel())
+        )
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_COLUMNS)
+
+
+def contributions(
+    now: pd.DataFrame, before: pd.DataFrame, models: Mapping[str, Model], rules: pd.DataFrame
+) -> pd.DataFrame:
+    """A row per firm and covariate, from two days' rows of `pds_on`, for the intensity of the coming month.
+
+    A firm's `contribution`s add up to its log intensity, and its `change`s to the log of that intensity's ratio
+    to the one on `earlier_date`.
+    """
+    earlier = _terms(before, models, rules).set_index(["firm_id", "covariate"]).add_prefix("earlier_").reset_index()
+    table = _terms(now, models, rules).merge(earlier, how="left", on=["firm_id", "covariate"])
+    return table.assign(change=table["contribution"] - table["earlier_contribution"])
+
+
+def firms_called(firms: pd.DataFrame, ids: list[str]) -> pd.DataFrame:
+    """The lives of the firms with these ids of the user's."""
+    for name in set(ids) - set(firms["listed_id"]):
+        nearest = suggest(name, firms["listed_id"]) if len(firms) else ""
+        hint = nearest if nearest.startswith("Did") else "Check the id against the firms table."
+        raise InputError(f"There are no usable prices for a firm '{name}'. {hint}")
+    return firms[firms["listed_id"].isin(ids)]
+
+
+def chosen_day(scores: Scores, firm_id: str, date: object) -> tuple[str, pd.Timestamp]:
+    """The firm and day to explain: as given, or else the riskiest firm and its last month end with a PD."""
+    rows = scores.pd[scores.pd["date"] <= pd.Timestamp(date or scores.pd["date"].max())]
+    rows = rows[rows["firm_id"] == firm_id] if firm_id else rows
+    if rows.empty and not (firm_id and date):
+        raise InputError(
+            f"There is no PD to explain for explain_firm='{firm_id}' and explain_date={date}. Change them."
+        )
+    last = rows.sort_values(["date", "pd_12m"]).tail(1)
+    return firm_id or last["firm_id"].item(), pd.Timestamp(date or last["date"].item())
+
+
+def explain_day(
+    cleaned: Cleaned, distances: Distances, saved: ModelSet, rules: pd.DataFrame, firm_id: str, date: pd.Timestamp
+) -> pd.DataFrame:
+    """One firm's `contributions` on any day, against the earliest of the last twelve month ends with a PD."""
+    month_ends = pd.date_range(end=date - pd.Timedelta(days=1), periods=12, freq="ME")
+    days = still_covered(cleaned.firms, alive_on(firms_called(cleaned.firms, [firm_id]), [*month_ends, date]))
+    if not (days["date"] == date).any():
+        raise InputError(
+            f"Firm {firm_id} was not listed on {date:%Y-%m-%d}, or the data end before. Choose another day."
+        )
+    rows = pds_on(cleaned, distances, saved, days[days["firm"] == days["firm"].iloc[-1]], rules)
+    if np.isnan(rows["pd_12m"].iloc[-1]):
+        raise InputError(f"Firm {firm_id} on {date:%Y-%m-%d}: {BASES[rows['basis'].iloc[-1]]}. Choose another day.")
+    return contributions(rows.tail(1), rows[:-1].dropna(subset="pd_12m").head(1), saved.models, rules)

@@ -1,0 +1,94 @@
+"""One day's PDs, spreads, ratings and their reasons, from cleaned tables and saved models."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cri_lib.errors import InputError
+from cri_lib.inputs.findings import some
+from cri_lib.measures.attribution import contributions
+from cri_lib.measures.daily import LONGEST_HOLIDAY, pds_on, still_covered, trading_days
+from cri_lib.measures.discounting import Curves
+from cri_lib.measures.firm_ratings import averaged_pds
+from cri_lib.measures.firm_spreads import spreads_of
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.measures.ratings import letters
+from cri_lib.measures.scoring import PD_COLUMNS, published, under_listed_ids
+from cri_lib.merton.from_tables import distances_at
+from cri_lib.periods import last_month_end
+from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.daily import alive_on, last_trading_days
+
+# A blank is traced back a year, to a trend that may be a year old, whose level spans a year of one-year DTD windows.
+HISTORY_MONTHS = 49
+_STALE_MONTHS = 3
+
+
+@dataclass(frozen=True)
+class DayResults:
+    """`pd` has the firms with PDs, `scores` all listed ones, and `contributions` the changes since the month end."""
+
+    pd: pd.DataFrame
+    scores: pd.DataFrame
+    contributions: pd.DataFrame
+
+
+def _listed_on(cleaned: Cleaned, firms: pd.DataFrame, date: pd.Timestamp) -> tuple[pd.DataFrame, list[str]]:
+    """The firms to score, and a warning on markets whose prices end too early."""
+    today = alive_on(firms, [date])
+    idle = date - last_trading_days(cleaned, today["firm"].to_numpy(), today["date"])["date"]
+    current = still_covered(cleaned.firms, today[idle <= pd.Timedelta(days=LONGEST_HOLIDAY)])["firm"]
+    behind = firms.loc[today["firm"]].drop(current)["economy"].unique()
+    notes = [f"No PDs for {some(behind)}: the prices end over {LONGEST_HOLIDAY} days before {date:%Y-%m-%d}."][
+        : len(behind)
+    ]
+    if current.empty:
+        raise InputError(
+            f"None of the firms was listed, with recent prices, on {date:%Y-%m-%d}. Check the date and the ids."
+        )
+    return firms.loc[current], notes
+
+
+def _doubts(saved: ModelSet, firms: pd.DataFrame, date: pd.Timestamp) -> list[str]:
+    ends, notes = saved.economy_medians.groupby("economy")["date"].max().reindex(firms["economy"].unique()), []
+    if len(unknown := ends.index[ends.isna()]):
+        notes.append(f"The models were made without {some(unknown)}, whose firms get no PDs. Calibrate with them.")
+    if ends.min() + pd.DateOffset(months=_STALE_MONTHS) < date:
+        notes.append(
+            f"The saved deltas and medians end on {ends.min():%Y-%m-%d}, and stand in for later months. "
+            "Update the models to renew them."
+        )
+    if (fitted_to := max(model.end for model in saved.models.values())) > date + pd.Timedelta(days=4):
+        notes.append(f"The models were fitted to data up to {fitted_to:%Y-%m-%d}, so these PDs use hindsight.")
+    return notes
+
+
+def score_day(
+    cleaned: Cleaned,
+    firms: pd.DataFrame,
+    date: pd.Timestamp,
+    saved: ModelSet,
+    rules: pd.DataFrame,
+    curves: Curves,
+    recovery: float,
+) -> tuple[DayResults, list[str]]:
+    """Results for some of the cleaned `firms`, which do not depend on which others are scored; and warnings."""
+    firms, notes = _listed_on(cleaned, firms, date)
+    distances = distances_at(cleaned, firms.index.to_numpy(), saved.pooled_deltas)
+    averaged = trading_days(cleaned, firms, date, date)[["firm", "date"]]
+    before = pd.Timestamp(last_month_end((date - pd.Timedelta(days=1)).to_datetime64()).item())
+    days = pd.concat([averaged.assign(averaged=True), alive_on(firms, [before, date]).assign(averaged=False)])
+    days = days.drop_duplicates(["firm", "date"]).sort_values(["firm", "date"], ignore_index=True)
+    rows = pds_on(cleaned, distances, saved, days, rules)
+
+    today, recent = rows[rows["date"] == date], rows[days["averaged"]]
+    average = today["firm_id"].map(averaged_pds(recent).groupby(recent["firm_id"]).last(skipna=False))
+    average = average.astype(float).fillna(today["pd_12m"]).where(today["pd_12m"].notna())
+    scores = today[["firm_id", "date"]].join(
+        firms.set_index("firm_id")[["name", "economy", "domicile", "sector"]], on="firm_id"
+    )
+    scores = scores.join([today[[*PD_COLUMNS, "basis"]], spreads_of(today, saved.models, rules, curves, recovery)])
+    scores = scores.assign(average_pd=average, rating=pd.array(letters(average.to_numpy()), "str"))
+    reasons = contributions(today, rows[rows["date"] == before], saved.models, rules)
+    results = DayResults(published(today, firms), *(under_listed_ids(table, firms) for table in (scores, reasons)))
+    return results, notes + _doubts(saved, firms, date)

@@ -1,0 +1,76 @@
+"""Firms' implied ratings day by day, the scale fitted to a run's own PDs, and migration between ratings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.arrays import Floats
+from cri_lib.intensity.outcomes import follow_firms
+from cri_lib.measures.accuracy import outcome_within
+from cri_lib.measures.daily import AVERAGED_DAYS, Daily
+from cri_lib.measures.grades import yearly
+from cri_lib.measures.rating_boundaries import Population, fit_boundaries, year_ends
+from cri_lib.measures.ratings import BASIS_POINTS, letters, smoothed_rates
+from cri_lib.measures.scoring import Scores, under_listed_ids
+from cri_lib.reference import rating_scale
+from cri_lib.treatment.cleaning import Cleaned
+
+DEFAULTED, LEFT, UNRATED = "Default", "Other exit", "No PD"
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """The daily `rating` and `fitted_rating` by the user's ids, and the tables of `scales` and `migration`."""
+
+    ratings: pd.DataFrame
+    rating_scales: pd.DataFrame
+    rating_migration: pd.DataFrame
+
+
+def averaged_pds(rows: pd.DataFrame) -> pd.Series:
+    """The mean one-year PD of a firm's last ten rows, its trading days in order; blank on a day without a PD."""
+    means = rows["pd_12m"].groupby(rows["firm_id"]).rolling(AVERAGED_DAYS, min_periods=1).mean().droplevel(0)
+    return means.reindex(rows.index).where(rows["pd_12m"].notna()).clip(0, 1)
+
+
+def scales(population: Population, fitted: Floats) -> pd.DataFrame:
+    """By `rating`: the `smoothed_rate`, and each scale's upper bound, share of firms and mean PD."""
+    table = {"smoothed_rate": smoothed_rates()}
+    for name, bounds in {
+        "published": rating_scale()["upper_bp"].to_numpy()[:-1] / BASIS_POINTS,
+        "fitted": fitted,
+    }.items():
+        share, mean = population.grades(bounds)
+        table |= {
+            f"{name}_upper": np.append(bounds, 1),
+            f"{name}_share": share,
+            f"{name}_mean": np.where(share > 0, mean, np.nan),
+        }
+    return pd.DataFrame(table).reset_index()
+
+
+def migration(rows: pd.DataFrame, events: pd.DataFrame, end: pd.Timestamp) -> pd.DataFrame:
+    """How many `firms` went `from` each rating `to` each other, or left, in a year; from rows a year apart."""
+    rows = rows.assign(rating=letters(rows["pd_12m"].to_numpy())).dropna(subset="rating")
+    outcomes = follow_firms(rows, events, end, 12)
+    judged, defaulted = outcome_within(outcomes, 12)
+    later = rows[["firm_id"]].assign(date=rows["date"] + pd.offsets.MonthEnd(12)).merge(rows, how="left")["rating"]
+    to = np.select([defaulted, outcomes.exit_period <= 12], [DEFAULTED, LEFT], later.fillna(UNRATED))
+    pairs = pd.DataFrame({"from": rows["rating"].to_numpy(), "to": to}, dtype="str")[judged]
+    return pairs.value_counts(sort=False).rename("firms").reset_index()
+
+
+def rate_firms(scores: Scores, daily: Daily, cleaned: Cleaned, seed: int) -> Ratings:
+    """Ratings on the published scale, and on one fitted to this run's year-end PDs."""
+    population, rows = year_ends(scores.pd_with_basis), daily.daily_panel
+    fitted, averaged = fit_boundaries(population, seed), averaged_pds(rows).to_numpy()
+    table = rows[["firm_id", "date"]].assign(
+        average_pd=averaged, rating=letters(averaged), fitted_rating=letters(averaged, fitted)
+    )
+    covered = scores.pd_with_basis["firm_id"].map(cleaned.firms.set_index("firm_id")["last_month"]) >= cleaned.end
+    return Ratings(
+        under_listed_ids(table[~rows["lead_in"]].dropna(), cleaned.firms),
+        scales(population, fitted),
+        migration(yearly(scores.pd_with_basis[covered]), cleaned.events, cleaned.end),
+    )

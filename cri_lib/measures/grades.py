@@ -1,0 +1,42 @@
+"""Whether the PDs of each rating grade match the defaults that followed."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import betainc, betaincinv
+
+from cri_lib.arrays import Flags, Floats
+from cri_lib.measures.ratings import letters
+from cri_lib.reference import rating_scale
+
+ALL_GRADES = "All"
+
+
+def yearly(rows: pd.DataFrame) -> pd.DataFrame:
+    """The month-end rows of the last date's calendar month, whose one-year outcomes do not overlap."""
+    return rows[rows["date"].dt.month == rows["date"].max().month] if len(rows) else rows
+
+
+def calibration_by_grade(pds: Floats, defaulted: Flags) -> pd.DataFrame:
+    """A row per `rating` in use and for all, from one-year PDs and their outcomes.
+
+    Under Jeffreys' prior, d defaults among n make the default rate Beta(d + 1/2, n - d + 1/2). `lower` and
+    `upper` hold 95% of that, and `jeffreys_p` is its mass below the mean PD: small if PDs are too low.
+    `brier` is the mean squared error, and `brier_skill` its gain on giving everyone the realised rate.
+    """
+    rows = pd.DataFrame({"rating": letters(pds), "pd": pds, "defaulted": defaulted, "error": (pds - defaulted) ** 2})
+    groups = pd.concat([rows, rows.assign(rating=ALL_GRADES)]).groupby("rating")
+    table = groups.agg(
+        forecasts=("pd", "size"), defaults=("defaulted", "sum"), mean_pd=("pd", "mean"), brier=("error", "mean")
+    )
+    table = table.loc[[name for name in [*rating_scale().index, ALL_GRADES] if name in table.index]]
+    rate, shape = (
+        table["defaults"] / table["forecasts"],
+        (table["defaults"] + 0.5, table["forecasts"] - table["defaults"] + 0.5),
+    )
+    return table.assign(
+        default_rate=rate,
+        lower=betaincinv(*shape, 0.025),
+        upper=betaincinv(*shape, 0.975),
+        jeffreys_p=betainc(*shape, table["mean_pd"]),
+        brier_skill=1 - table["brier"] / (rate * (1 - rate)).replace(0, np.nan),
+    ).reset_index()

@@ -1,0 +1,142 @@
+"""The actuarial spread: the premium at which a credit default swap is fair under the model's PDs (report 6).
+
+A successor with the same intensities takes over after any other exit, so only the default intensity counts.
+Both legs are then linear in the chance of default on each day, with weights that all firms share.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numba import njit
+
+from cri_lib.arrays import Floats, Ints
+from cri_lib.errors import InputError
+from cri_lib.frames import numbers_within, one_date
+from cri_lib.periods import day_number, month_number
+from cri_lib.vector_math import FAST, exp
+
+DAYS_A_YEAR, ACCRUAL_DAYS_A_YEAR = 365, 360
+_PAYMENT_DAY = 20
+_LONGEST = 100  # years
+
+
+def payment_days(trade_date: pd.Timestamp, years: float) -> Ints:
+    """Days from the trade to each 20 March, June, September and December, until `years` after the first of them."""
+    today = trade_date.to_datetime64()
+    months = month_number(today) // 3 * 3 + 2 + 3 * np.arange(round(4 * years) + 2)
+    days = day_number(months.astype("datetime64[M]")) + _PAYMENT_DAY - 1 - day_number(today)
+    return days[days > 0][: round(4 * years) + 1]
+
+
+class Legs(NamedTuple):
+    """Contracts' values by the day of default, (days, contracts), and their premium legs if there is none.
+
+    `protection` is for a loss of one, and `premium` is for a spread of one.
+    """
+
+    protection: Floats
+    premium: Floats
+    full_premium: Floats
+
+
+def legs(trade_date: pd.Timestamp, tenors: Sequence[float], zero_rate: Callable[[Floats], Floats]) -> Legs:
+    """The terms of Eq. 37. Protection runs from the day after the trade to the day before maturity."""
+    paid = payment_days(trade_date, max(tenors))
+    days, starts = np.arange(1, paid[-1] + 1), np.append(1, paid[:-1])
+    discount = np.exp(-zero_rate(days / DAYS_A_YEAR) * days / DAYS_A_YEAR)
+    received = np.append(0, np.cumsum((paid - starts) / ACCRUAL_DAYS_A_YEAR * discount[paid - 1]))
+    days, discount = days[:-1], discount[:-1]
+    period = np.searchsorted(paid, days, side="right")
+    premium = received[period] + (days - starts[period] + 1) / ACCRUAL_DAYS_A_YEAR * discount
+    last = np.rint(4 * np.asarray(tenors)).astype(int)
+    covered = days[:, None] < paid[last]
+    return Legs(
+        discount[:, None] * covered, np.where(covered, premium[:, None], received[last + 1]), received[last + 1]
+    )
+
+
+@njit(**FAST)
+def _default_days(log_intensity: Floats) -> Floats:
+    """Overwrite log intensities (days, firms) with each day's chance of default, and return that of none."""
+    alive = np.ones(log_intensity.shape[1])
+    for day in range(len(log_intensity)):
+        row = log_intensity[day]
+        for i in range(len(row)):
+            mean = exp(row[i]) / DAYS_A_YEAR
+            # By its series where the subtraction would lose digits.
+            chance = mean * (1 - mean / 2 + mean**2 / 6) if mean < 1e-4 else 1 - exp(-mean)
+            row[i] = alive[i] * chance
+            alive[i] -= row[i]
+    return alive
+
+
+def fair_spreads(log_intensity: Floats, contracts: Legs, recovery: float) -> Floats:
+    """Spreads (firms, contracts) from log intensities (days, firms), which are overwritten."""
+    alive = _default_days(log_intensity)
+    premium = log_intensity.T @ contracts.premium + alive[:, None] * contracts.full_premium
+    return (1 - recovery) * (log_intensity.T @ contracts.protection) / premium
+
+
+def zero_rates(rate: Any) -> Callable[[Floats], Floats]:
+    """Any of the forms of `actuarial_spread`'s rate, as a function of years."""
+
+    def checked(values: Any) -> Floats:
+        return numbers_within(values, "rate", -1, 1.5, "a decimal a year, such as 0.03")
+
+    def by_day(years: Floats) -> Floats:
+        if (values := checked(rate)).ndim > 1 or (values.ndim and len(values) < len(years)):
+            raise InputError(
+                f"rate has shape {values.shape}, and this contract needs {len(years):,} forward days. Give a rate for "
+                "each, or a curve by years such as {1: 0.02, 5: 0.03}."
+            )
+        return values[: len(years)] if values.ndim else np.full(len(years), values)
+
+    if callable(rate):
+        return lambda years: checked([rate(one) for one in years.tolist()])
+    if not isinstance(rate, Mapping | pd.Series):
+        return by_day
+    curve = rate if isinstance(rate, pd.Series) else pd.Series(dict(rate))
+    pillars = numbers_within(curve.index, "the rate curve's maturity", 0, _LONGEST, "a number of years")
+    if not len(pillars):
+        raise InputError("The rate curve is empty. Give rates by years, such as {1: 0.02, 5: 0.03}.")
+    order, zeros = np.argsort(pillars), checked(curve)
+    return lambda years: np.interp(years, pillars[order], zeros[order])
+
+
+def actuarial_spread(default_intensity: Any, trade_date: Any, years: float, rate: Any, recovery: float = 0.4) -> Any:
+    """The par spread of a standard credit default swap under a given default intensity (report Eq. 37).
+
+    Premiums accrue on actual days over 360, also up to a default, and are paid on 20 March, June, September
+    and December. The contract matures `years` after the first such day that follows the trade.
+
+    Args:
+        default_intensity: A year. A number, or an array by forward day that starts with the day after the
+            trade and reaches maturity; 365 * years + 100 days are enough. A 2-D array has a row per firm.
+        trade_date: A date, or text like "2018-06-29".
+        years: The tenor, in whole quarters.
+        rate: Continuously compounded zero rates on actual days over 365. A number; a dict or Series by years,
+            which is linear between its points and flat outside; an array by forward day; or a function of years.
+        recovery: The share of the notional that is recovered.
+
+    Returns:
+        A decimal a year, so 0.01 is 100 bp; an array of them for a 2-D intensity.
+    """
+    tenor = numbers_within(years, "years", 0.25, _LONGEST, "a tenor of 0.25 to 100 years")
+    if tenor.ndim or (4 * tenor) % 1:
+        raise InputError(f"years={years!r} must be one whole number of quarters, such as 0.5 or 5.")
+    recovered = float(numbers_within(recovery, "recovery", 0, 1, "a share from 0 to 1"))
+    contracts = legs(one_date(trade_date, "trade_date"), [float(tenor)], zero_rates(rate))
+    given = numbers_within(default_intensity, "default_intensity", 0, np.inf, "an intensity of zero or more")
+    days = len(contracts.protection)
+    if given.ndim > 2 or (given.ndim and given.shape[-1] < days):
+        raise InputError(
+            f"default_intensity has shape {given.shape}, and this contract covers {days:,} days. Give one number, "
+            "or a value for each forward day."
+        )
+    by_day = np.atleast_2d(given[..., :days] if given.ndim else np.full(days, given))
+    with np.errstate(divide="ignore"):
+        spreads = fair_spreads(np.ascontiguousarray(np.log(by_day.T)), contracts, recovered)[:, 0]
+    spreads[~by_day.any(axis=1)] = 0.0  # the fast exponential stops just short of zero
+    return spreads if given.ndim == 2 else float(spreads[0])

@@ -1,0 +1,90 @@
+"""An out-of-time test in several steps: refit at a cut-off, forecast until the next, and repeat."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.covariates.panel import build_panels
+from cri_lib.errors import InputError
+from cri_lib.intensity.groups import CalibrationOptions, fit_group
+from cri_lib.measures.accuracy import MIN_DEFAULTS, accuracy_ratio, ratio_with_interval, with_outcomes
+from cri_lib.measures.grades import calibration_by_grade, yearly
+from cri_lib.measures.scoring import Scores, monthly_pds
+from cri_lib.merton.from_tables import Distances
+from cri_lib.periods import month_end, month_number
+from cri_lib.treatment.cleaning import Cleaned
+
+_PARTICLES = 100  # enough for a mean curve; no intervals are made
+ALL_FOLDS = "All"
+
+
+@dataclass(frozen=True)
+class WalkForward:
+    """The one-year forecasts by life, a row of `_summary` per fold and for all, and their `calibration_by_grade`."""
+
+    walk_forward_pd: pd.DataFrame
+    walk_forward: pd.DataFrame
+    walk_forward_by_grade: pd.DataFrame
+
+
+def cut_offs(dates: pd.Series, folds: int) -> list[pd.Timestamp]:
+    """Month ends that split evenly the later half of those dates whose next year is known."""
+    first, last = month_number([dates.min(), dates.max()])
+    months = np.linspace((first + last) // 2, last - 11, folds + 1)[:-1].astype(int)
+    return [pd.Timestamp(date) for date in month_end(np.unique(months[months <= last - 12]))]
+
+
+def forecasts_from(
+    cut: pd.Timestamp, stop: pd.Timestamp, cleaned: Cleaned, distances: Distances, options: CalibrationOptions
+) -> tuple[pd.DataFrame, list[str]]:
+    """PDs from `cut` to before `stop` by fits that saw nothing later, and notes on any group without."""
+    options = options.model_copy(
+        update={"calibration_end": cut.date(), "particles": min(options.particles, _PARTICLES)}
+    )
+    (panels, _), models, notes = build_panels(cleaned, distances, options), {}, []
+    for group in panels.calibration_panel["group"].unique():
+        try:
+            models[group] = fit_group(group, panels.calibration_panel, cleaned, options, recursive=False)
+        except InputError as error:
+            notes.append(f"{group} has no forecasts from {cut:%Y-%m-%d}. {error}")
+    # The guard needs the months before.
+    recent = panels.panel[panels.panel["date"].between(cut - pd.DateOffset(years=1), stop, "left")]
+    rows = monthly_pds(replace(panels, panel=recent), models, cleaned.firms, options.rules()).pd_with_basis
+    return rows[rows["date"] >= cut].assign(fitted_to=cut), notes
+
+
+def _summary(rows: pd.DataFrame, seed: int) -> dict[str, float]:
+    pds, defaulted = rows["pd_12m"].to_numpy(), rows["default_12m"].to_numpy() == 1
+    firms, ratios = rows.loc[defaulted, "firm_id"].nunique(), [np.nan] * 4
+    if firms >= MIN_DEFAULTS and not defaulted.all():
+        own = accuracy_ratio(rows["own_pd"].fillna(rows["pd_12m"]).to_numpy(), defaulted)
+        ratios = [*ratio_with_interval(pds, defaulted, rows["firm_id"], seed), own]
+    return {
+        "firm_months": len(rows),
+        "defaults": firms,
+        **dict(zip(["accuracy_ratio", "lower", "upper", "ratio_of_run"], ratios, strict=True)),
+        "mean_pd": rows["pd_12m"].mean(),
+        "default_rate": rows["default_12m"].mean(),
+        "brier": ((rows["pd_12m"] - rows["default_12m"]) ** 2).mean(),
+    }
+
+
+def walk_forward(
+    cleaned: Cleaned, distances: Distances, scores: Scores, options: CalibrationOptions, folds: int
+) -> tuple[WalkForward, list[str]]:
+    """The test, and notes on what it had to leave out. `ratio_of_run` is that of the run's own PDs on the same rows."""
+    own = scores.pd_with_basis.dropna(subset="pd_12m")
+    cuts, notes, parts = cut_offs(own["date"], folds), [], [own[:0].assign(fitted_to=own["date"][:0])]
+    for cut, stop in zip(cuts, [*cuts[1:], cleaned.end], strict=False):
+        rows, left_out = forecasts_from(cut, stop, cleaned, distances, options)
+        parts.append(rows)
+        notes += left_out
+    rows = with_outcomes(pd.concat(parts, ignore_index=True), cleaned, cleaned.end).dropna(subset="default_12m")
+    rows = rows[["firm_id", "date", "fitted_to", "pd_12m", "default_12m"]]
+    paired = rows.merge(own[["firm_id", "date"]].assign(own_pd=own["pd_12m"]), how="left")
+    sets = [*paired.groupby(paired["fitted_to"].dt.strftime("%Y-%m-%d")), (ALL_FOLDS, paired)]
+    table = pd.DataFrame([{"fitted_to": name, **_summary(some, options.seed)} for name, some in sets])
+    apart = yearly(rows)
+    grades = calibration_by_grade(apart["pd_12m"].to_numpy(), apart["default_12m"].to_numpy() == 1)
+    return WalkForward(rows, table, grades), notes

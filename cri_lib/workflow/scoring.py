@@ -1,0 +1,128 @@
+"""`cri score`: the daily job, from saved models and raw tables."""
+
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, cast
+
+import pandas as pd
+
+from cri_lib.errors import InputError
+from cri_lib.inputs.dataset import InputTables
+from cri_lib.inputs.folder import read_folder
+from cri_lib.inputs.options import ReadOptions
+from cri_lib.inputs.window import Window
+from cri_lib.measures.attribution import firms_called
+from cri_lib.measures.day_job import HISTORY_MONTHS, DayResults, score_day
+from cri_lib.measures.discounting import Curves
+from cri_lib.measures.scoring import BASES
+from cri_lib.simulation.label import is_simulated
+from cri_lib.stored import Stored
+from cri_lib.treatment.cleaning import clean
+from cri_lib.workflow.exports import export
+from cri_lib.workflow.model_folder import read_models
+from cri_lib.workflow.settings import Settings, resolve
+
+RECORD = "score.json"
+CHANGEABLE = [*ReadOptions.model_fields, "recovery"]
+
+
+class _Record(Stored):
+    FORMAT: ClassVar[str] = "cri-score"
+    REMEDY: ClassVar[str] = "Name a new folder."
+
+    date: datetime.date
+    simulated: bool
+    settings: dict[str, Any]
+    warnings: list[str]
+    files: list[str]
+
+
+def _settings(asked: Mapping[str, Any], of_models: Mapping[str, Any]) -> Settings:
+    """The models' own settings. Only those of reading and pricing may change; others may be repeated."""
+    earlier = resolve(of_models)
+    settings = resolve(asked, earlier)
+    fixed = set(Settings.model_fields) - {*CHANGEABLE, "data", "update_from"}
+    for name in (name for name in asked if name in fixed and getattr(settings, name) != getattr(earlier, name)):
+        raise InputError(
+            f"{name} differs from the setting that the models were made with, and scoring cannot change it. "
+            f"Leave it out, or run again. Scoring takes {', '.join(CHANGEABLE)}."
+        )
+    return settings
+
+
+def _own_files(out: Path, wanted: Sequence[str]) -> list[str]:
+    """What an earlier scoring left here. Any other file in the way is an error."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Name a folder for the results.")
+    own = _Record.read(out / RECORD).files if (out / RECORD).exists() else []
+    for name in (name for name in wanted if (out / name).exists() and name not in own):
+        raise InputError(f"{out / name} was not written by `cri score`, and would be overwritten. Name another folder.")
+    return own
+
+
+def _day(text: str) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(datetime.date.fromisoformat(text))
+    except ValueError:
+        raise InputError(f"--date {text} is not a date. Write it like 2018-06-29.") from None
+
+
+def _until(tables: InputTables, date: pd.Timestamp) -> InputTables:
+    """Without later events and deals. Statements stay: the models' settings say when each may be used."""
+    dated = {kind: table for kind in ("events", "deals") if (table := getattr(tables, kind)) is not None}
+    return replace(tables, **{kind: table[table["date"] <= date] for kind, table in dated.items()})
+
+
+def score(
+    model: Path,
+    data: Path,
+    out: Path,
+    *,
+    date: str | None = None,
+    firms: Sequence[str] = (),
+    file_format: str = "parquet",
+    asked: Mapping[str, Any] | None = None,
+    say: Callable[[str], None] = print,
+) -> None:
+    """Write one day's results for all firms, or those named. The day is the last with prices unless given."""
+    files = {f"results/{table}.{file_format}": table for table in DayResults.__annotations__} | {
+        "results/pd.parquet": "pd"
+    }
+    earlier_files, window = _own_files(out, list(files)), Window(HISTORY_MONTHS, _day(date) if date else None)
+    saved, index = read_models(model)
+    settings = _settings(asked or {}, index.settings)
+    found, findings = read_folder(data, settings, settings.rules(), window)
+    findings.raise_errors()
+    tables = cast(InputTables, found)
+    day = window.end or tables.market["date"].max()
+    cleaned = clean(_until(tables, day), settings)
+    chosen = firms_called(cleaned.firms, list(firms)) if firms else cleaned.firms
+    curves = Curves(cleaned.macro, tables.curves)
+    results, doubts = score_day(cleaned, chosen, day, saved, settings.rules(), curves, settings.recovery)
+    if gone := sorted(set(firms) - set(results.scores["firm_id"])):
+        doubts.append(f"Not listed on {day:%Y-%m-%d}, so not scored: {', '.join(gone)}.")
+
+    simulated, notes = index.simulated or is_simulated(data), findings.warnings + doubts
+    results = replace(results, scores=results.scores.assign(simulated=True)) if simulated else results
+    record = _Record(
+        date=day.date(),
+        simulated=simulated,
+        settings=settings.model_dump(mode="json", include=set(CHANGEABLE)),
+        warnings=notes,
+        files=sorted({*earlier_files, *files}),
+    )
+    record.write(out / RECORD, indent=2)  # first, so that a job cut short still owns its files
+    for name, table in files.items():
+        notes = notes + export(getattr(results, table), out / name)
+    for name in set(earlier_files) - set(files):
+        if (old := (out / name).resolve()).parent == (out / "results").resolve():
+            old.unlink(missing_ok=True)
+    record.model_copy(update={"files": list(files), "warnings": notes}).write(out / RECORD, indent=2)
+
+    for note in notes:
+        say(f"warning: {note}")
+    for basis, count in results.scores["basis"].value_counts().items():
+        say(f"{count:>7,}  {BASES[str(basis)]}")
+    say(f"Results{' (simulated)' if simulated else ''} for {day:%Y-%m-%d}: {out / 'results'}")
