@@ -20,6 +20,7 @@ lint: .venv/.installed
 benchmarks: .venv/.installed
 	$(BIN)/python -m benchmarks.likelihood
 	$(BIN)/python -m benchmarks.dtd
+	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.calibration
 
 .venv/.installed: pyproject.toml constraints.txt

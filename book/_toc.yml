@@ -14,6 +14,11 @@ parts:
       - file: notebooks/3d_calibration
       - file: notebooks/3e_daily_output
       - file: notebooks/4_empirical_analysis
+  - caption: Built on the PDs
+    chapters:
+      - file: notebooks/5_vulnerability_index
+      - file: notebooks/6_actuarial_spread
+      - file: notebooks/9_implied_ratings
   - caption: Real data
     chapters:
       - file: notebooks/case_dtd_replication
@@ -22,6 +27,7 @@ parts:
     chapters:
       - file: guide/running
       - file: guide/own_data
+      - file: guide/daily_job
       - file: guide/settings
       - file: guide/simulated_world
       - file: guide/python

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from cri_lib.cases import bankruptcies
 from cri_lib.cases.dtd_replication import TOLERANCE, agreement
 from cri_lib.figures import page, plots
+from cri_lib.figures.accuracy import cap_curves
 from cri_lib.figures.model import curves
-from cri_lib.figures.results import cap_curves
 from cri_lib.intensity.model import Model
+from cri_lib.measures.vulnerability import KINDS
 from cri_lib.reference import DEFAULT
 
 _AGREEMENT = {"firms": "Firms", "within": f"Within {TOLERANCE} of CRI", "median_error": "Median absolute gap"}
@@ -91,3 +92,15 @@ def bankruptcy_sample(panel: pd.DataFrame, events: pd.DataFrame, source: str) ->
         f"These results come from {source}, {origin}. It gives {len(panel):,} firm-years, and "
         f"{(events['type'] == DEFAULT).sum():,} bankruptcies and {(events['type'] != DEFAULT).sum():,} other exits."
     )
+
+
+def bankruptcy_indices(table: pd.DataFrame) -> Figure:
+    """The three vulnerability indices at each year end, and the share of firms that then failed within a year."""
+    figure, (axes,) = plots.canvas(height=3.2)
+    rows = 1e4 * table.set_index("date")
+    plots.lines(axes, rows[list(KINDS)].rename(columns=KINDS), marker=".")
+    realised = {"Failed in the next year": rows["realised"]}
+    plots.lines(axes, realised, y="One-year rate (bp, log scale)", color=plots.BLACK, linestyle="--")
+    axes.axvspan(bankruptcies.FIT_END, rows.index[-1], color=plots.GREY, alpha=0.12, linewidth=0, label="Out of time")
+    plots.log_scale(axes)
+    return plots.finish(figure, 3)

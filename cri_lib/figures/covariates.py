@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cri_lib.covariates.firm_months import log_ratio
-from cri_lib.covariates.history import carried_forward, level_and_trend
+from cri_lib.covariates.history import Past, carried_forward, level_and_trend
 from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, LABELS, columns_of
 from cri_lib.covariates.transforms import clipped, fit_bounds, fit_rate_scales, model_rates
 from cri_lib.figures import page, plots
@@ -23,7 +23,9 @@ def level_and_trend_example() -> Figure:
     figure, axes = plots.titled(["Deteriorating", "Recovering"], 2, 2.4, "Months before today", "DTD")
     for panel, slope in zip(axes, (-0.2, 0.2), strict=True):
         values = 3 + slope * months
-        level, trend = (series[-1] for series in level_and_trend(values, months + 11, np.zeros(12, dtype=bool)))
+        level, trend = (
+            series[-1] for series in level_and_trend(values, Past.monthly(months + 11), np.zeros(12, dtype=bool))
+        )
         plots.lines(panel, {"Month-end value": pd.Series(values, months)}, marker="o")
         panel.axhline(level, color=plots.RED, linestyle="--", label="Level")
         panel.annotate("", (0, level + trend), (0, level), arrowprops={"arrowstyle": "->", "color": plots.BLACK})
@@ -82,12 +84,12 @@ def before_default(panel: pd.DataFrame, events: pd.DataFrame) -> Figure:
 def gap_example(values: list[float]) -> None:
     """The level and trend of one firm's monthly values, long after its first statement."""
     months = np.arange(len(values))
-    level, trend = level_and_trend(np.array(values), months, np.zeros(len(values), dtype=bool))
+    level, trend = level_and_trend(np.array(values), Past.monthly(months), np.zeros(len(values), dtype=bool))
     columns = {
         "Measure": values,
         "Level": level,
         "Trend": trend,
-        "Level traced back": carried_forward(level, months),
+        "Level traced back": carried_forward(level, Past.monthly(months)),
     }
     page.table(pd.DataFrame(columns, months + 1).T.rename_axis("Month"), "z.1f")
 

@@ -18,10 +18,12 @@ def group_name(group: str) -> str:
     return calibration_groups()["name"].get(group, group)
 
 
-def _curve_panels(names: list[str], naming: Callable[[str], str]) -> tuple[Figure, dict[str, plots.Axes]]:
+def _curve_panels(
+    names: list[str], naming: Callable[[str], str], y: str = "Coefficient"
+) -> tuple[Figure, dict[str, plots.Axes]]:
     many = len(names) > 4
     figure, axes = plots.titled(
-        [naming(name) for name in names], 3 if many else 2, 1.45 if many else 2.0, _AHEAD, "Coefficient"
+        [naming(name) for name in names], 3 if many else 2, 1.45 if len(names) > 6 else 2.0, _AHEAD, y
     )
     panels = dict(zip(names, axes, strict=True))
     for name, panel in panels.items():
@@ -30,10 +32,10 @@ def _curve_panels(names: list[str], naming: Callable[[str], str]) -> tuple[Figur
     return figure, panels
 
 
-def curves(tables: Mapping[str, pd.DataFrame], naming: Callable[[str], str] = label) -> Figure:
+def curves(tables: Mapping[str, pd.DataFrame], naming: Callable[[str], str] = label, y: str = "Coefficient") -> Figure:
     """A panel per covariate, and a line per table laid out like `Model.coefficients`."""
     names = list(dict.fromkeys(name for table in tables.values() for name in table))
-    figure, panels = _curve_panels(names, naming)
+    figure, panels = _curve_panels(names, naming, y)
     for number, (title, table) in enumerate(tables.items()):
         for name in table:
             plots.lines(panels[name], {title: table[name]}, color=f"C{number}")

@@ -1,27 +1,35 @@
-"""PDs and their accuracy."""
-
-from collections.abc import Mapping
+"""Firms' PDs, and the reasons for them."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cri_lib.arrays import Flags, Floats
+from cri_lib.covariates.names import label
+from cri_lib.covariates.panel import Panels
 from cri_lib.figures import page, plots
 from cri_lib.figures.model import group_name
-from cri_lib.measures.accuracy import ALL, accuracy_ratio, cap_curve
-from cri_lib.measures.scoring import BASES, HORIZONS, Scores, passes_guard
+from cri_lib.intensity.breaks import INTERCEPT
+from cri_lib.intensity.groups import with_economy_terms
+from cri_lib.measures.daily import Daily
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.measures.scoring import BASES, Scores, passes_guard
 from cri_lib.reference import DEFAULT
 from cri_lib.treatment.cleaning import Cleaned
 
 
-def _horizon(months: int) -> str:
+def horizon_name(months: int) -> str:
+    """A horizon as a column heading."""
     return f"{months} mo" if months < 12 else f"{months // 12} yr"
 
 
+def names(cleaned: Cleaned, by: str = "listed_id") -> pd.Series:
+    """What to call each firm: its name, or else its id."""
+    firms = cleaned.firms.drop_duplicates(by)
+    return firms["name"].fillna(firms["listed_id"]).set_axis(firms[by])
+
+
 def _with_firms(scores: Scores, cleaned: Cleaned) -> pd.DataFrame:
-    firms = cleaned.firms.set_index("firm_id")
-    labels = firms[["sector", "economy", "group"]].assign(name=firms["name"].fillna(firms["listed_id"]))
+    labels = cleaned.firms.set_index("firm_id")[["sector", "economy", "group"]].assign(name=names(cleaned, "firm_id"))
     return scores.pd_with_basis.dropna(subset="pd_12m").join(labels, on="firm_id")
 
 
@@ -39,7 +47,7 @@ def riskiest(scores: Scores, cleaned: Cleaned, count: int = 10) -> None:
     shown = {
         "name": "Firm",
         "economy": "Economy",
-        **{f"pd_{months}m": _horizon(months) for months in (1, 12, 36, 60)},
+        **{f"pd_{months}m": horizon_name(months) for months in (1, 12, 36, 60)},
     }
     page.table(
         latest[list(shown)].rename(columns=shown),
@@ -60,85 +68,84 @@ def through_time(scores: Scores, cleaned: Cleaned) -> Figure:
     return plots.finish(figure)
 
 
-def typical_defaulter(scores: Scores, cleaned: Cleaned) -> Figure:
-    """Of the defaulters with the longest histories, the one whose last PD was the median, beside its sector."""
-    rows, defaults = (
-        _with_firms(scores, cleaned),
-        cleaned.events[cleaned.events["type"] == DEFAULT].set_index("firm_id"),
-    )
+def _typical_defaulter(scores: Scores, cleaned: Cleaned) -> tuple[pd.DataFrame, pd.DataFrame, pd.Timestamp]:
+    """The long-lived defaulter whose last PD was the median, its peers, and the day of its default."""
+    rows, defaults = _with_firms(scores, cleaned), cleaned.events[cleaned.events["type"] == DEFAULT].set_index("firm_id")
     last = rows[rows["firm_id"].isin(defaults.index)].groupby("firm_id")["pd_12m"].agg(["size", "last"])
     ranked = last[last["size"] >= min(60, last["size"].max())].sort_values("last")
-    own = rows[rows["firm_id"] == ranked.index[len(ranked) // 2]].tail(72).set_index("date")
+    own = rows[rows["firm_id"] == ranked.index[len(ranked) // 2]].tail(72)
     firm = own.iloc[0]
-    peers = rows[
-        (rows["sector"] == firm["sector"]) & (rows["economy"] == firm["economy"]) & rows["date"].isin(own.index)
-    ]
+    alike = (rows["sector"] == firm["sector"]) & (rows["economy"] == firm["economy"]) & rows["date"].isin(own["date"])
+    return own, rows[alike], defaults.loc[firm["firm_id"], "date"]
+
+
+def typical_defaulter(scores: Scores, cleaned: Cleaned) -> Figure:
+    """A defaulter's one-year PD beside its sector's."""
+    own, peers, default = _typical_defaulter(scores, cleaned)
     figure, (axes,) = plots.canvas(height=2.9)
-    plots.lines(axes, {"The firm": 1e4 * own["pd_12m"]}, color=plots.RED)
-    plots.lines(
-        axes,
-        {"Median of its sector and economy": 1e4 * peers.groupby("date")["pd_12m"].median()},
-        y="One-year PD (bp, log scale)",
-        color=plots.BLUE,
-    )
-    axes.axvline(defaults.loc[firm["firm_id"], "date"], color=plots.BLACK, linestyle=":", label="Default")
-    axes.set_title(f"{firm['name']} ({firm['economy']}, {firm['sector']})")
+    plots.lines(axes, {"The firm": 1e4 * own.set_index("date")["pd_12m"]}, color=plots.RED)
+    sector = {"Median of its sector and economy": 1e4 * peers.groupby("date")["pd_12m"].median()}
+    plots.lines(axes, sector, y="One-year PD (bp, log scale)", color=plots.BLUE)
+    axes.axvline(default, color=plots.BLACK, linestyle=":", label="Default")
+    axes.set_title("{name} ({economy}, {sector})".format_map(own.iloc[0]))
     plots.log_scale(axes)
     return plots.finish(figure)
 
 
-def accuracy_by_horizon(accuracy: pd.DataFrame) -> None:
-    """Accuracy ratios with a row per economy that has any."""
-    ratios = accuracy.pivot(index="economy", columns="horizon", values="accuracy_ratio").rename(columns=_horizon)
-    ratios.insert(0, "Defaults", accuracy.groupby("economy")["defaults"].max())
-    order = [*ratios.index.drop(ALL), ALL]
-    page.table(
-        ratios.loc[order].rename(index={ALL: "All"}).rename_axis("Economy"),
-        dict.fromkeys(map(_horizon, HORIZONS), ".2f"),
+def forward_curves(scores: Scores, cleaned: Cleaned, panels: Panels, saved: ModelSet, rules: pd.DataFrame) -> Figure:
+    """That defaulter's chance of default in each coming month, two years and three months before the event."""
+    own, peers, default = _typical_defaulter(scores, cleaned)
+    model, own = (
+        saved.models[own["group"].iloc[0]],
+        own if (own["basis"] != "own").all() else own.query("basis == 'own'"),
     )
-
-
-def cap_curves(cases: Mapping[str, tuple[Floats, Flags]], unit: str) -> Figure:
-    """Cumulative accuracy profiles of named (scores, defaulted) pairs."""
-    figure, (axes,) = plots.canvas(height=3.8)
-    for name, (scores, defaulted) in cases.items():
-        curve = 100 * cap_curve(scores, defaulted)
-        plots.lines(axes, {f"{name} (AR {accuracy_ratio(scores, defaulted):.2f})": curve.set_axis(100 * curve.index)})
-    plots.lines(
-        axes,
-        {"Chance": pd.Series([0, 100], [0, 100])},
-        f"{unit} flagged, riskiest first (%)",
-        "Defaults caught (%)",
-        color=plots.GREY,
-        linestyle="--",
-    )
-    axes.legend(loc="lower right")
-    return figure
-
-
-def caps_by_horizon(rows: pd.DataFrame) -> Figure:
-    """CAP curves at one month, one year and five years, from the rows of `with_outcomes`."""
-    judged = {months: rows.dropna(subset=f"default_{months}m") for months in (1, 12, 60)}
-    cases = {
-        _horizon(m): (own[f"pd_{m}m"].to_numpy(), own[f"default_{m}m"].to_numpy() == 1)
-        for m, own in judged.items()
-        if len(own)
-    }
-    return cap_curves(cases, "Firm-months")
-
-
-def default_counts(counts: pd.DataFrame) -> Figure:
-    """Predicted and realised defaults in the following year."""
-    figure, (axes,) = plots.canvas(height=2.9)
-    # The first months cover only a few firms.
-    by_date = counts[(counts["firms"] >= counts["firms"].median() / 4).cummax()].set_index("date")
-    plots.lines(
-        axes,
-        {"Predicted: the sum of PDs": by_date["predicted"], "Realised": by_date["realised"]},
-        y="Defaults in the next twelve months",
-    )
-    axes.set_ylim(bottom=0)
+    dates = [own["date"].iloc[(own["date"] - default + pd.Timedelta(days=days)).abs().argmin()] for days in (730, 91)]
+    titles = [f"{date:%B %Y}: {round((default - date).days / 30.4)} months before" for date in dates]
+    figure, axes = plots.titled(titles, 2, 2.7, "Month ahead", "Forward PD (bp, log scale)")
+    for panel, date in zip(axes, dates, strict=True):
+        rows = panels.panel.merge(peers.loc[peers["date"] == date, ["firm_id", "date"]]).set_index("firm_id")
+        cumulative = model.predict(with_economy_terms(rows, rules, model.covariates), range(1, 61))
+        forward = 1e4 * cumulative.diff(axis=1).fillna(cumulative)
+        plots.lines(panel, {"The firm": forward.loc[own["firm_id"].iloc[0]]}, color=plots.RED)
+        plots.lines(panel, {"Median of its sector and economy": forward.median()}, color=plots.BLUE)
+        plots.log_scale(panel)
     return plots.finish(figure)
+
+
+def daily_and_monthly(daily: Daily, scores: Scores, cleaned: Cleaned) -> Figure:
+    """The daily PD of a firm at the upper quartile of risk, with its monthly PDs."""
+    days = daily.daily_pd.groupby("firm_id")["pd_12m"].agg(["size", "median"])
+    ranked = days[days["size"] >= 0.8 * days["size"].max()].sort_values("median")
+    firm = ranked.index[3 * len(ranked) // 4]
+    own, monthly = (
+        1e4 * rows[rows["firm_id"] == firm].set_index("date")["pd_12m"] for rows in (daily.daily_pd, scores.pd)
+    )
+    figure, (axes,) = plots.canvas(height=2.7)
+    plots.lines(axes, {"Daily": own}, linewidth=1.1)
+    plots.lines(axes, {"Month ends": monthly[own.index[0] :]}, y="One-year PD (bp)", marker="o", linestyle="")
+    axes.set_title(names(cleaned)[firm])
+    return plots.finish(figure)
+
+
+def reasons(table: pd.DataFrame, name: str) -> Figure:
+    """One firm's `contributions` and their changes, without the covariates that do not apply to it."""
+    rows = table[(table["contribution"] != 0) | (table["change"].fillna(0) != 0)].set_index("covariate")
+    date, earlier, total = table["date"].iloc[0], table["earlier_date"].iloc[0], table["contribution"].sum()
+    change = "" if pd.isna(earlier) else f", {np.exp(table['change'].sum()):.2f} times that of {earlier:%Y-%m-%d}"
+    page.say(
+        f"On {date:%Y-%m-%d}, {name} had a default intensity of {np.exp(total):.2%} a year for the coming "
+        f"month{change}. Its logarithm, {total:.2f}, is the intercept of "
+        f"{rows.loc[INTERCEPT, 'contribution']:.2f} plus the bars on the left."
+    )
+    figure, (left, right) = plots.canvas(2, height=0.8 + 0.21 * len(rows), sharey=True)
+    rows = rows if rows.loc[INTERCEPT, "change"] else rows.drop(INTERCEPT)
+    rows = rows.assign(contribution=rows["contribution"].where(rows.index != INTERCEPT)).sort_values("contribution")
+    for panel, column, title in ((left, "contribution", "Contribution"), (right, "change", "Its change")):
+        values = rows[column].fillna(0)
+        panel.barh([label(name) for name in rows.index], values, color=np.where(values > 0, plots.RED, plots.BLUE))
+        panel.axvline(0, color=plots.BLACK, linewidth=0.8)
+        panel.set(title=title, xlabel="Log intensity (right is riskier)")
+    return figure
 
 
 def guard_example(pairs: list[tuple[float, float]]) -> None:
@@ -147,13 +154,3 @@ def guard_example(pairs: list[tuple[float, float]]) -> None:
     stands = passes_guard(np.arange(len(pairs)).repeat(2), np.ravel(pairs) / 1e4, replaced)[replaced]
     rows = pd.DataFrame(pairs, columns=["Last PD (bp)", "With sector medians (bp)"])
     page.table(rows.assign(Verdict=np.where(stands, "given", "withheld")), caption="Four invented cases")
-
-
-def kind_of_test(rows: pd.DataFrame, fit_end: pd.Timestamp, data_end: pd.Timestamp) -> None:
-    """Say how many forecasts are tested, and whether the model had seen their outcomes."""
-    kind = (
-        f"out of time: the model was fitted to data up to {fit_end:%Y-%m-%d}"
-        if fit_end < data_end
-        else "in sample: the model was fitted to these same outcomes, which flatters it"
-    )
-    page.say(f"This run has {len(rows):,} forecasts for {rows['firm_id'].nunique():,} firms. The test is {kind}.")

@@ -1,0 +1,175 @@
+"""How well PDs rank firms, and whether their level is right."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cri_lib.arrays import Flags, Floats
+from cri_lib.figures import page, plots
+from cri_lib.figures.model import curves, group_name
+from cri_lib.figures.results import horizon_name
+from cri_lib.intensity.groups import with_economy_terms
+from cri_lib.intensity.model import Model
+from cri_lib.measures.accuracy import ALL, accuracy_ratio, cap_curve
+from cri_lib.measures.grades import ALL_GRADES
+from cri_lib.measures.scoring import HORIZONS
+from cri_lib.reference import FINANCIAL
+
+
+def standardised_curves(models: Mapping[str, Model], panel: pd.DataFrame, rules: pd.DataFrame) -> Figure:
+    """Default curves times their covariate's deviation among the firms it applies to, for the six largest effects."""
+    tables = {}
+    for group, model in models.items():
+        rows = with_economy_terms(panel[panel["group"] == group], rules, model.covariates)
+        varying = [name for name in model.covariates if name != FINANCIAL]
+        tables[group_name(group)] = model.coefficients()[varying] * rows[varying].replace(0, np.nan).std()
+    shared = pd.concat(tables).dropna(axis=1)
+    largest = shared.abs().mean().nlargest(6).index
+    return curves(
+        {name: table[largest] for name, table in tables.items()}, y="Effect of one deviation on the log intensity"
+    )
+
+
+def by_horizon(accuracy: pd.DataFrame, measure: str) -> None:
+    """`accuracy_ratio` or `auroc`, with a row per economy."""
+    ratios = accuracy.pivot(index="economy", columns="horizon", values=measure).rename(columns=horizon_name)
+    ratios.insert(0, "Defaults", accuracy.groupby("economy")["defaults"].max())
+    page.table(
+        ratios.loc[[*ratios.index.drop(ALL), ALL]].rename(index={ALL: "All"}).rename_axis("Economy"),
+        dict.fromkeys(map(horizon_name, HORIZONS), ".2f"),
+        {"accuracy_ratio": "Accuracy ratio", "auroc": "AUROC"}[measure],
+    )
+
+
+def intervals(accuracy: pd.DataFrame) -> Figure | None:
+    """Accuracy ratios by horizon with their intervals, for all firms and the five economies with the most defaults."""
+    rows = accuracy.dropna(subset="accuracy_ratio")
+    shown = rows.groupby("economy")["defaults"].max().nlargest(6).index
+    if rows.empty:
+        return None
+    shown = shown.drop(ALL) if len(shown) == 2 else shown
+    titles = ["All" if name == ALL else name for name in shown]
+    figure, axes = plots.titled(titles, 3, 2.0, "Horizon (months)", "Accuracy ratio")
+    for panel, name in zip(axes, shown, strict=True):
+        own = rows[rows["economy"] == name].set_index("horizon")
+        plots.lines(panel, {"Accuracy ratio": own["accuracy_ratio"]}, marker=".")
+        plots.band(panel, own["lower"], own["upper"], "95% interval")
+        panel.set_ylim(min(0, rows["lower"].min()), 1)
+    return plots.finish(figure)
+
+
+def cap_curves(cases: Mapping[str, tuple[Floats, Flags]], unit: str) -> Figure:
+    """Cumulative accuracy profiles of named (scores, defaulted) pairs."""
+    figure, (axes,) = plots.canvas(height=3.8)
+    for name, (scores, defaulted) in cases.items():
+        curve = 100 * cap_curve(scores, defaulted)
+        plots.lines(axes, {f"{name} (AR {accuracy_ratio(scores, defaulted):.2f})": curve.set_axis(100 * curve.index)})
+    plots.lines(
+        axes,
+        {"Chance": pd.Series([0, 100], [0, 100])},
+        f"{unit} flagged, riskiest first (%)",
+        "Defaults caught (%)",
+        color=plots.GREY,
+        linestyle="--",
+    )
+    axes.legend(loc="lower right")
+    return figure
+
+
+def caps_by_horizon(rows: pd.DataFrame) -> Figure:
+    """CAP curves at one month, one year and five years, from the rows of `with_outcomes`."""
+    judged = {months: rows.dropna(subset=f"default_{months}m") for months in (1, 12, 60)}
+    cases = {
+        horizon_name(m): (own[f"pd_{m}m"].to_numpy(), own[f"default_{m}m"].to_numpy() == 1)
+        for m, own in judged.items()
+        if len(own)
+    }
+    return cap_curves(cases, "Firm-months")
+
+
+def default_counts(counts: pd.DataFrame) -> Figure | None:
+    """Predicted and realised defaults in the following year, for each calibration group."""
+    if counts.empty:
+        return None
+    by_group = counts.groupby("group")
+    figure, axes = plots.titled(
+        [group_name(group) for group, _ in by_group], 2, 2.3, "", "Defaults in the next 12 months"
+    )
+    for panel, (_, rows) in zip(axes, by_group, strict=True):
+        # The first months cover only a few firms.
+        by_date = rows[(rows["firms"] >= rows["firms"].median() / 4).cummax()].set_index("date")
+        plots.lines(panel, {"Predicted: the sum of PDs": by_date["predicted"], "Realised": by_date["realised"]})
+        panel.set_ylim(bottom=0)
+    return plots.finish(figure)
+
+
+def walk_forward(table: pd.DataFrame, notes: list[str]) -> None:
+    """Each fold's one-year results."""
+    page.notice("Left out of the walk-forward test", notes, "note")
+    if not table["firm_months"].any():
+        page.say("This run has no walk-forward forecasts: walk_forward_folds is zero, or the history is too short.")
+        return
+    interval = [f"{row.lower:.2f} to {row.upper:.2f}" if row.lower == row.lower else None for row in table.itertuples()]
+    shown = {
+        "fitted_to": "Fitted to",
+        "defaults": "Defaults",
+        "accuracy_ratio": "AR",
+        "interval": "95% interval",
+        "ratio_of_run": "AR of the run's own PDs",
+        "mean_pd": "Mean PD",
+        "default_rate": "Default rate",
+        "brier": "Brier score",
+    }
+    forms = dict(zip(shown.values(), [None, ",", ".2f", None, ".2f", ".2%", ".2%", ".4f"], strict=True))
+    page.table(
+        table.assign(interval=interval)[list(shown)].rename(columns=shown), {k: v for k, v in forms.items() if v}
+    )
+
+
+def grade_table(table: pd.DataFrame, caption: str) -> None:
+    """A table of `calibration_by_grade`."""
+    shown = {
+        "rating": ("Rating", ""),
+        "forecasts": ("Firm-years", ","),
+        "defaults": ("Defaults", ","),
+        "mean_pd": ("Mean PD", ".3%"),
+        "default_rate": ("Default rate", ".3%"),
+        "jeffreys_p": ("Jeffreys p", ".3f"),
+        "brier": ("Brier score", ".4f"),
+    }
+    if len(table):
+        page.table(
+            table[list(shown)].set_axis([name for name, _ in shown.values()], axis=1), dict(shown.values()), caption
+        )
+        if not np.isnan(skill := table["brier_skill"].iloc[-1]):
+            side = "below" if skill >= 0 else "above"
+            page.say(f"The Brier score of all is {abs(skill):.1%} {side} that of giving every firm the realised rate.")
+
+
+def grade_calibration(tables: Mapping[str, pd.DataFrame]) -> Figure | None:
+    """Each grade's default rate and its interval against its mean PD."""
+    tables = {name: table[table["rating"] != ALL_GRADES] for name, table in tables.items() if len(table)}
+    if not tables:
+        return None
+    figure, axes = plots.titled(list(tables), 2, 3.2, "Mean one-year PD of the grade (bp)", "Default rate (bp)")
+    for panel, rows in zip(axes, tables.values(), strict=True):
+        x, seen = 1e4 * rows["mean_pd"].clip(lower=1e-5), rows["defaults"] > 0
+        panel.vlines(x, 1e4 * rows["lower"], 1e4 * rows["upper"], color=plots.SKY, label="95% Jeffreys interval")
+        panel.plot(x[seen], 1e4 * rows["default_rate"][seen], "o", markersize=4, label="Realised, if above zero")
+        panel.plot([0.1, 1e4], [0.1, 1e4], color=plots.GREY, linestyle="--", linewidth=1, label="Perfect calibration")
+        panel.set(xscale="log", ylim=(0.1, 1e4))
+        plots.log_scale(panel)
+        panel.xaxis.set_major_formatter(panel.yaxis.get_major_formatter())
+    return plots.finish(figure)
+
+
+def kind_of_test(rows: pd.DataFrame, fit_end: pd.Timestamp, data_end: pd.Timestamp) -> None:
+    """Say how many forecasts are tested, and whether the model had seen their outcomes."""
+    kind = (
+        f"out of time: the model was fitted to data up to {fit_end:%Y-%m-%d}"
+        if fit_end < data_end
+        else "in sample: the model was fitted to these same outcomes, which flatters it"
+    )
+    page.say(f"This run has {len(rows):,} forecasts for {rows['firm_id'].nunique():,} firms. The test is {kind}.")
