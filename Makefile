@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Extra arguments for `cri run`, such as: make book ARGS="--preset tiny"
+# Extra arguments for `cri run` or pytest, such as: make book ARGS="--preset tiny"
 ARGS ?=
 
 .PHONY: book test lint benchmarks
@@ -8,8 +8,9 @@ ARGS ?=
 book: .venv/.installed
 	$(BIN)/cri run $(ARGS)
 
+# Two test processes share the cores, so idle threads must sleep and not spin.
 test: .venv/.installed
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
@@ -18,9 +19,11 @@ lint: .venv/.installed
 	$(BIN)/lint-imports
 
 benchmarks: .venv/.installed
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[benchmarks]"
 	$(BIN)/python -m benchmarks.likelihood
 	$(BIN)/python -m benchmarks.dtd
 	$(BIN)/python -m benchmarks.scoring
+	$(BIN)/python -m benchmarks.systemic
 	$(BIN)/python -m benchmarks.calibration
 
 .venv/.installed: pyproject.toml constraints.txt

@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks.timing import best_of, machine
 from cri_lib.arrays import Floats
+from cri_lib.intensity.breaks import transitions_of
 from cri_lib.intensity.likelihood import Likelihood
 from cri_lib.intensity.outcomes import RiskSets
 
@@ -30,7 +31,8 @@ def main() -> None:
     coefficients = rng.normal(0, 0.2, (PARTICLES, HORIZONS, 1 + COVARIATES)) - 4 * np.eye(1 + COVARIATES)[0]
     terms = survived.sum() * PARTICLES / 1e9
 
-    ours, values = best_of(lambda: Likelihood(risk)(coefficients))
+    no_breaks = transitions_of([], [f"x{j}" for j in range(COVARIATES)])
+    ours, values = best_of(lambda: Likelihood(risk, no_breaks)(coefficients))
     # NumPy gets its best block size.
     runs = [best_of(lambda block=block: with_numpy(risk, coefficients, block)) for block in (256, 1024, 8192)]
     theirs, reference = min(runs, key=lambda run: run[0])

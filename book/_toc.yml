@@ -18,9 +18,11 @@ parts:
     chapters:
       - file: notebooks/5_vulnerability_index
       - file: notebooks/6_actuarial_spread
+      - file: notebooks/7_crisifi
       - file: notebooks/9_implied_ratings
   - caption: Real data
     chapters:
+      - file: notebooks/case_crisis_2008
       - file: notebooks/case_dtd_replication
       - file: notebooks/case_us_bankruptcies
   - caption: Guide

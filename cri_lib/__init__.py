@@ -13,6 +13,7 @@ from cri_lib.measures.distributions import default_count_distribution, loss_dist
 from cri_lib.measures.ratings import implied_rating
 from cri_lib.measures.spreads import actuarial_spread
 from cri_lib.merton.estimation import estimate_dtd
+from cri_lib.systemic.concord import concord
 
 __all__ = [
     "Break",
@@ -23,6 +24,7 @@ __all__ = [
     "Model",
     "actuarial_spread",
     "calibrate",
+    "concord",
     "default_count_distribution",
     "estimate_dtd",
     "implied_rating",

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cri_lib.cases import bankruptcies, dtd_replication
+from cri_lib.cases import bankruptcies, crisis_2008, dtd_replication
 
 
 def test_dtd_matches_cris_own_at_its_delta(public):
@@ -58,3 +58,20 @@ def test_covariates_up_to_2011_know_nothing_later(accounts):
     )
     pd.testing.assert_frame_equal(whole, early)
     assert np.isfinite(whole[list(bankruptcies.LABELS)]).all(axis=None)
+
+
+def test_the_four_failures_had_the_lowest_dtds_before_september_2008(public):
+    days = public(crisis_2008.load_days)
+    found = crisis_2008.replay(days)
+    monthly = found.crisis_monthly_dtd.set_index(["date", "delta", "firm_id"])["dtd"].sort_index()
+    expected = {"Freddie Mac": -1.19, "Fannie Mae": -0.73, "Lehman Brothers": -0.32, "AIG": 0.76}
+    assert monthly[crisis_2008.EVE, crisis_2008.CRI_DELTA].nsmallest(4).to_dict() == pytest.approx(expected, abs=0.015)
+    daily = found.crisis_daily_dtd.set_index(["date", "delta", "firm_id"])["dtd"].sort_index()
+    np.testing.assert_allclose(daily["2008-07-31"], monthly["2008-07-31"], atol=1e-6)
+    assert found.crisis_partial.loc["Fannie Mae"].idxmax() == "Freddie Mac"
+
+
+def test_the_crisis_data_lose_holidays_and_lehmans_zeros_and_lag_their_statements(public):
+    lehman = public(crisis_2008.load_days).query("firm_id == 'Lehman Brothers'").set_index("date")
+    assert f"{lehman.index[-1]:%Y-%m-%d}" == "2008-09-15" and "2008-07-04" not in lehman.index
+    assert lehman.loc["2008-06-30":, "total_assets"].unique().tolist() == [786035]

@@ -11,6 +11,9 @@ from cri_lib.intensity.calibration import calibrate
 from cri_lib.intensity.model import Model
 from cri_lib.intensity.outcomes import follow_firms
 from cri_lib.measures.accuracy import accuracy_ratio, outcome_within
+from cri_lib.measures.firm_ratings import migration
+from cri_lib.measures.grades import calibration_by_grade
+from cri_lib.measures.vulnerability import indices
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
 ORIGINAL, PARTIAL = "american_bankruptcy_dataset.csv", "american_bankruptcy_partial.csv.gz"
@@ -45,9 +48,15 @@ _ACCOUNTS = {
 
 @dataclass(frozen=True)
 class BankruptcyResults:
-    """Accuracy ratios out of time: a row per test window and horizon, a column per score."""
+    """Accuracy ratios by test window, horizon and score; and one-year PDs by grade, as indices, and as migrations.
+
+    All are out of time, except the indices up to 2010.
+    """
 
     bankruptcy_accuracy: pd.DataFrame
+    bankruptcy_grades: pd.DataFrame
+    bankruptcy_cvi: pd.DataFrame
+    bankruptcy_migration: pd.DataFrame
 
 
 def load_accounts() -> tuple[pd.DataFrame, str]:
@@ -108,7 +117,11 @@ def annual_panel(accounts: pd.DataFrame) -> pd.DataFrame:
         "altman_z": -(z + 0.6 * a["market_value"] / a["total_liabilities"]),
         "market_leverage": a["total_liabilities"] / a["market_value"],
     }
-    return a[["firm_id", "year", "date"]].join([levels, winsorised(changes).add_suffix("_change")]).assign(**benchmarks)
+    return (
+        a[["firm_id", "year", "date", "market_value"]]
+        .join([levels, winsorised(changes).add_suffix("_change")])
+        .assign(**benchmarks)
+    )
 
 
 def fit(panel: pd.DataFrame, events: pd.DataFrame, *, particles: int, seed: int) -> Model:
@@ -154,4 +167,14 @@ def out_of_time(model: Model, panel: pd.DataFrame, events: pd.DataFrame) -> Bank
                 **ratios,
             }
         )
-    return BankruptcyResults(pd.DataFrame(table))
+    every_year = scored_years(model, panel, events, 1, 0).rename(columns={"model": "pd_12m", "market_value": "weight"})
+    later = every_year[every_year["year"] > FIT_END.year]
+    return BankruptcyResults(
+        pd.DataFrame(table),
+        calibration_by_grade(later["pd_12m"].to_numpy(), later["defaulted"].to_numpy()),
+        indices(every_year, ["date"]).join(
+            every_year.groupby("date")["defaulted"].mean().rename("realised"), on="date"
+        ),
+        # Other exits in the last year are not observed.
+        migration(later, events, TEST_END - pd.offsets.YearEnd()),
+    )

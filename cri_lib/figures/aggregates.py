@@ -72,11 +72,11 @@ def default_counts(distributions: pd.DataFrame) -> Figure:
     return _distribution(rows, "defaults", "Number of defaults", "Probability (%)")
 
 
-def losses(distributions: pd.DataFrame) -> Figure | None:
-    """The first portfolio's distribution of losses, after a table of every portfolio's one-year quantiles."""
+def loss_quantiles(distributions: pd.DataFrame) -> None:
+    """Each portfolio's expected one-year loss, and two quantiles."""
     if distributions.empty:
         page.say("No portfolio of this run has exposures. Add a portfolios table with that column to see its losses.")
-        return None
+        return
     table = {
         name: {
             "Expected loss": rows["loss"] @ rows["probability"],
@@ -90,7 +90,13 @@ def losses(distributions: pd.DataFrame) -> Figure | None:
     page.table(
         pd.DataFrame(table).T.rename_axis("Portfolio"), ",.1f", "Losses within a year, in the unit of the exposures"
     )
-    first = distributions[distributions["portfolio"] == next(iter(table))]
+
+
+def losses(distributions: pd.DataFrame) -> Figure | None:
+    """The first portfolio's distribution of losses."""
+    if distributions.empty:
+        return None
+    first = distributions[distributions["portfolio"] == distributions["portfolio"].min()]
     return _distribution(first, "loss", "Loss", "Chance of this or less (%)")
 
 

@@ -46,16 +46,26 @@ def scales(table: pd.DataFrame) -> None:
     )
 
 
-def averaging(ratings: Ratings, daily: Daily, cleaned: Cleaned) -> Figure:
-    """One firm's daily PD and ten-day mean against the boundaries, after a count of rating changes."""
+def _changes(ratings: Ratings, daily: Daily) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The daily rows, and how often each firm's `spot` rating and its averaged `rating` changed."""
     rows = ratings.ratings.merge(daily.daily_pd).assign(spot=lambda rows: implied_rating(rows["pd_12m"]))
     earlier = rows.groupby("firm_id")[["spot", "rating"]].shift()
-    changes = ((rows[list(earlier)] != earlier) & earlier.notna()).groupby(rows["firm_id"]).sum()
+    return rows, ((rows[list(earlier)] != earlier) & earlier.notna()).groupby(rows["firm_id"]).sum()
+
+
+def count_changes(ratings: Ratings, daily: Daily) -> None:
+    """Say how much the ten-day mean steadies ratings."""
+    rows, changes = _changes(ratings, daily)
     spot, averaged = changes.mean()
     page.say(
         f"Over these {rows['date'].nunique():,} days, rating each day's own PD would change a firm's rating "
         f"{spot:.1f} times on average. The ten-day mean changes it {averaged:.1f} times."
     )
+
+
+def averaging(ratings: Ratings, daily: Daily, cleaned: Cleaned) -> Figure:
+    """One firm's daily PD and ten-day mean against the boundaries."""
+    rows, changes = _changes(ratings, daily)
     firm = changes["spot"].sort_values(kind="stable").index[len(changes) // 2]
     own, (figure, (axes,)) = rows[rows["firm_id"] == firm].set_index("date"), plots.canvas(height=3.0)
     plots.lines(axes, {"Daily PD": 1e4 * own["pd_12m"]}, color=plots.SKY, linewidth=1)

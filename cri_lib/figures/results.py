@@ -70,7 +70,10 @@ def through_time(scores: Scores, cleaned: Cleaned) -> Figure:
 
 def _typical_defaulter(scores: Scores, cleaned: Cleaned) -> tuple[pd.DataFrame, pd.DataFrame, pd.Timestamp]:
     """The long-lived defaulter whose last PD was the median, its peers, and the day of its default."""
-    rows, defaults = _with_firms(scores, cleaned), cleaned.events[cleaned.events["type"] == DEFAULT].set_index("firm_id")
+    rows, defaults = (
+        _with_firms(scores, cleaned),
+        cleaned.events[cleaned.events["type"] == DEFAULT].set_index("firm_id"),
+    )
     last = rows[rows["firm_id"].isin(defaults.index)].groupby("firm_id")["pd_12m"].agg(["size", "last"])
     ranked = last[last["size"] >= min(60, last["size"].max())].sort_values("last")
     own = rows[rows["firm_id"] == ranked.index[len(ranked) // 2]].tail(72)
@@ -127,16 +130,20 @@ def daily_and_monthly(daily: Daily, scores: Scores, cleaned: Cleaned) -> Figure:
     return plots.finish(figure)
 
 
-def reasons(table: pd.DataFrame, name: str) -> Figure:
-    """One firm's `contributions` and their changes, without the covariates that do not apply to it."""
-    rows = table[(table["contribution"] != 0) | (table["change"].fillna(0) != 0)].set_index("covariate")
+def intensity_in_words(table: pd.DataFrame, name: str) -> None:
+    """What one firm's `contributions` add up to."""
     date, earlier, total = table["date"].iloc[0], table["earlier_date"].iloc[0], table["contribution"].sum()
     change = "" if pd.isna(earlier) else f", {np.exp(table['change'].sum()):.2f} times that of {earlier:%Y-%m-%d}"
+    intercept = table.set_index("covariate").loc[INTERCEPT, "contribution"]
     page.say(
         f"On {date:%Y-%m-%d}, {name} had a default intensity of {np.exp(total):.2%} a year for the coming "
-        f"month{change}. Its logarithm, {total:.2f}, is the intercept of "
-        f"{rows.loc[INTERCEPT, 'contribution']:.2f} plus the bars on the left."
+        f"month{change}. Its logarithm, {total:.2f}, is the intercept of {intercept:.2f} plus the bars on the left."
     )
+
+
+def reasons(table: pd.DataFrame) -> Figure:
+    """One firm's `contributions` and their changes, without the covariates that do not apply to it."""
+    rows = table[(table["contribution"] != 0) | (table["change"].fillna(0) != 0)].set_index("covariate")
     figure, (left, right) = plots.canvas(2, height=0.8 + 0.21 * len(rows), sharey=True)
     rows = rows if rows.loc[INTERCEPT, "change"] else rows.drop(INTERCEPT)
     rows = rows.assign(contribution=rows["contribution"].where(rows.index != INTERCEPT)).sort_values("contribution")

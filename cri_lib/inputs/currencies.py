@@ -67,7 +67,7 @@ def to_group(dates: Any, economy: Ints, rules: pd.DataFrame, fx: pd.DataFrame | 
 def in_dollars(
     economies: pd.Series, dates: pd.Series, fx: pd.DataFrame | None, rules: pd.DataFrame
 ) -> tuple[Floats, pd.Series]:
-    """Factors from each economy's currency to US dollars, and the unit reached: its own where `fx` lacks it altogether."""
+    """Factors from each economy's currency to US dollars, and the unit reached: its own if `fx` lacks it."""
     factors, units = np.ones(len(dates)), np.empty(len(dates), object)
     for economy, rows in dates.groupby(economies.to_numpy()).indices.items():
         currency, close = rules.loc[economy, ["currency", "fx_close"]]

@@ -35,12 +35,12 @@ _INVENTED = (
     "Unreal",
 )
 _LISTED_AT_START = 0.45
-HUB_NAME = "Planted Clearing Bank"
+HUB_NAME = "Invented Clearing Bank"
 _COUNTERPARTIES = 5
 
 
 def with_hub(traits: pd.DataFrame) -> pd.DataFrame:
-    """The firms with a `hub`, a bank of middling size, and its `counterparty` flag on the largest banks and insurers."""
+    """The firms with a `hub`, a bank of middling size, and a `counterparty` flag on the largest institutions."""
     settled = traits[(traits["listed"] == 0) & traits["industry"].isin(["bank", "investment bank", "insurer"])]
     by_size = settled.sort_values("book_assets", ascending=False).index
     if len(by_size) <= 2 * _COUNTERPARTIES:

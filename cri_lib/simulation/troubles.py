@@ -70,10 +70,15 @@ def mergers(d: Delivery, pick: _Picker) -> None:
         # Every fourth is too small for its buyer to need treatment.
         low, high = (0.02, 0.15) if number % 4 == 3 else (0.25, 0.8)
         alike = d.firms["financial"] == d.firms["financial"][target]
-        for acquirer in pick.firms(alive & alike & (size > low) & (size < high))[:1]:
+        # The market sees some deals coming, and prices them in over months, with no large move near completion.
+        lead, suitable = 200 if number % 5 == 2 else 1, alive & alike & (size > low) & (size < high)
+        if lead > 1:
+            near = d.market[(d.market["date"] - date).abs() < 25 * DAY]
+            moves = near.groupby("firm")["market_cap"].pct_change().abs().groupby(near["firm"]).max()
+            suitable &= moves.reindex(d.firms.index) < 0.045
+        for acquirer in pick.firms(suitable)[:1]:
             growth = 1 + size[acquirer] * (1.0 if stake == 1 else max(1 - debts[target] / assets[target], 0))
-            # The market sees some deals coming, and prices them in over months.
-            rows, lead = d.market["firm"] == acquirer, 200 if number % 5 == 2 else 1
+            rows = d.market["firm"] == acquirer
             d.market.loc[rows, "market_cap"] *= growth ** ((d.market.loc[rows, "date"] - date).dt.days / lead + 1).clip(
                 0, 1
             )

@@ -36,7 +36,8 @@ def simulate_world(blueprint: Blueprint, seed: int) -> World:
     )
     world_rng, *streams = np.random.default_rng(seed).spawn(1 + len(blueprint.economies))
     world_shock, rules = world_rng.standard_normal(len(days)), EconomyOptions().rules()
-    parts, truths = [], []
+    parts: list[dict[str, pd.DataFrame]] = []
+    truths = []
     with progress_bar("simulating", len(streams), "economy") as bar:
         for (economy, share), rng in zip(blueprint.economies.items(), streams, strict=True):
             scene = backdrop(economy, days, world_shock, len(SECTORS), rng)

@@ -25,12 +25,19 @@ _OWN_DATA = (
 )
 
 
+def _sources(notebook: nbformat.NotebookNode) -> list[str]:
+    return [cell.source for cell in notebook.cells if "injected-parameters" not in cell.metadata.get("tags", [])]
+
+
 def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat.NotebookNode:
     """A chapter as the book shows it: one folded parameters cell, or a notice if it is not current."""
     executed = folder / "notebooks" / source.name
     page = nbformat.read(executed, as_version=4) if executed.exists() else None
     if page is None or any(cell.metadata.get("papermill", {}).get("status") != "completed" for cell in page.cells):
         reason = "has not been run to its end in this folder"
+    elif _sources(page) != _sources(nbformat.read(source, as_version=4)):
+        # Its text could refer to equations and figures that the other pages no longer have.
+        reason = "has changed since it was run in this folder"
     elif name in manifest.stages and manifest.stages[name].seconds is None:
         reason = "was last run by hand, so the copy in this folder does not show its results"
     elif cause := manifest.outdated_by(name):

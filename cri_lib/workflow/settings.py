@@ -15,11 +15,19 @@ from cri_lib.intensity.groups import CalibrationOptions
 from cri_lib.measures.options import MeasureOptions
 from cri_lib.merton.from_tables import DtdOptions
 from cri_lib.simulation.blueprint import BLUEPRINTS, Blueprint
+from cri_lib.systemic.crisifi import SystemicOptions
 from cri_lib.treatment.options import TreatmentOptions
 from cri_lib.validation import Options, validated
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "tiny": {"particles": 200, "teaching_firms": 4000, "daily_days": 60, "walk_forward_folds": 2},
+    "tiny": {
+        "particles": 200,
+        "teaching_firms": 4000,
+        "daily_days": 60,
+        "walk_forward_folds": 2,
+        "crisifi_months": 3,
+        "crisifi_scenarios": 2000,
+    },
     "demo": {},
 }
 DEFAULT_PRESET = "demo"
@@ -58,7 +66,9 @@ class WorldOptions(Options):
         return replace(BLUEPRINTS[self.preset], **{name: value for name, value in changes.items() if value})
 
 
-class Settings(MeasureOptions, CalibrationOptions, DtdOptions, TreatmentOptions, ReadOptions, WorldOptions):
+class Settings(
+    SystemicOptions, MeasureOptions, CalibrationOptions, DtdOptions, TreatmentOptions, ReadOptions, WorldOptions
+):
     """Each layer defines its own settings; a run has them all."""
 
     @model_validator(mode="before")

@@ -211,7 +211,7 @@ def test_rates_in_the_eurozone_new_zealand_and_india():
     ],
 )
 def test_coefficients_that_economies_do_not_share(economies, own):
-    names = group_covariates(RULES.loc[economies])
+    names = [name for name in group_covariates(RULES.loc[economies]) if name != "financial"]
     assert RULES.loc[economies, "group"].nunique() == 1 and [name for name in names if name not in COVARIATES] == own
     panel = with_economy_terms(pd.DataFrame({"economy": economies, "rate": 2.0, "size_level": 3.0}), RULES, names)
     assert panel[[name for name in names if name.startswith("rate")]].sum(axis=1).tolist() == [

@@ -73,7 +73,11 @@ def test_a_days_dtd_is_mertons_with_the_last_month_ends_sigma_and_delta(troubled
     cleaned, date = troubled.cleaned, pd.Timestamp("2016-05-17")
     market = cleaned.market[cleaned.market["date"] == date]
     inputs = dtd_inputs(cleaned, market, cleaned.statements).assign(firm=market["firm"]).astype({"firm_id": "str"})
-    last = troubled.distances.dtd.set_index("date").loc[["2016-04-30"]].query("status == 'ok'")[["firm_id", "sigma", "delta"]]
+    last = (
+        troubled.distances.dtd.set_index("date")
+        .loc[["2016-04-30"]]
+        .query("status == 'ok'")[["firm_id", "sigma", "delta"]]
+    )
     inputs = inputs.merge(last).dropna().query("volume > 0").sample(40, random_state=0)
     found = dtd_on_days(cleaned, cleaned.statements, troubled.distances.dtd, inputs)["dtd"]
     for ours, row in zip(found, inputs.itertuples(), strict=True):

@@ -8,7 +8,7 @@ from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import monthly_pds
 from cri_lib.workflow.model_folder import read_models, write_models
 
-STRICT = {"point_in_time": True, "calibration_end": "2014-06-30"}
+STRICT = {"point_in_time": True, "calibration_end": "2016-06-30"}
 
 
 def known_on(kind, table):
@@ -54,7 +54,7 @@ def outputs(result, saved, cut):
     ]
 
 
-@pytest.mark.parametrize(("cut", "scramble"), [("2014-09-30", False), ("2015-12-31", True), ("2017-05-31", False)])
+@pytest.mark.parametrize(("cut", "scramble"), [("2016-09-30", False), ("2016-12-31", True), ("2017-05-31", False)])
 def test_later_data_change_no_earlier_covariate_or_pd(stages, troubled_tables, original, cut, scramble):
     first, saved = original
     second = stages(with_other_future(troubled_tables, pd.Timestamp(cut), scramble), saved.transforms, **STRICT)

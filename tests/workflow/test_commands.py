@@ -153,3 +153,9 @@ def test_the_guides_python_example_runs_as_written(finished, tmp_path, monkeypat
         exec(block.split("```")[0], names)
     assert names["model"].end == pd.Timestamp("2018-12-31") and 0.01 < names["spread"] < 0.013
     assert list(names["pds"]) == [12, 60] and names["pds"][12].median() > 0
+
+
+def test_a_run_with_no_ranking_says_so_and_goes_on(copy):
+    result = invoke("run", "--out", copy, "--only", "7", "-p", "crisifi_months", "0", "--no-book")
+    assert result.exit_code == 0 and not (copy / "results/crisifi.parquet").exists()
+    assert "This run has no ranking</p>" in (copy / "notebooks/7_crisifi.ipynb").read_text(encoding="utf-8")

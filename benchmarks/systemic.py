@@ -1,0 +1,49 @@
+"""CONCORD against pyconcord at equal accuracy, and one month of CriSIFI for 2,000 institutions."""
+
+import resource
+
+import numpy as np
+import pyconcord
+from threadpoolctl import threadpool_limits
+
+from benchmarks.timing import best_of, machine
+from cri_lib import concord
+from cri_lib.simulation.financial_system import financial_system
+from cri_lib.systemic.concord import violations
+from cri_lib.systemic.crisifi import SystemicOptions, crisifi
+
+SIZE, ROWS, INSTITUTIONS = 500, 1000, 2000
+
+
+def against_pyconcord(penalty: float) -> None:
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((ROWS, 1)) * rng.uniform(0.5, 1.5, SIZE) + rng.standard_normal((ROWS, SIZE))
+    data = (data - data.mean(axis=0)) / data.std(axis=0)
+    correlation = data.T @ data / ROWS
+    # Its Barzilai-Borwein steps are its quickest, and its default limit of 100 stops short of convergence.
+    theirs, reference = best_of(lambda: pyconcord.concord(data, lambda1=penalty / 2, maxitr=1000, bb=1).toarray(), 1)
+    accuracy = violations(correlation, reference, penalty).max()
+    with threadpool_limits(1):
+        ours, found = best_of(lambda: concord(correlation, penalty, tolerance=min(accuracy, 1e-6)), 2)
+    print(
+        f"  penalty {penalty}: {ours:.2f} s against {theirs:.1f} s, ratio {theirs / ours:.1f} (target 3); conditions "
+        f"met to {violations(correlation, found, penalty).max():.0e} against {accuracy:.0e}; "
+        f"largest gap {np.abs(found - reference).max():.0e}"
+    )
+
+
+def main() -> None:
+    print(f"CONCORD on one-factor data, p = {SIZE}, on one thread; {machine()}")
+    for penalty in (0.1, 0.3, 0.6):
+        against_pyconcord(penalty)
+    options = SystemicOptions(crisifi_months=1, crisifi_seeds=1)
+    crisifi(financial_system(20, 2, 60, seed=0), options, 0)  # compiles
+    data = financial_system(INSTITUTIONS, 40, 340, seed=0)
+    seconds, found = best_of(lambda: crisifi(data, options, 0), 1)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"One month for {INSTITUTIONS:,} simulated institutions: {seconds:.0f} s (target 300), {memory:.1f} GB (8)")
+    print(f"  {found.crisifi_steps.drop(columns='date').iloc[0].round(3).to_dict()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""CriSIFI month by month, and how much it owes to the seed."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from cri_lib.progress import progress_bar
+from cri_lib.systemic.centrality import AVERAGED_MONTHS, centrality, moving_average, ranked
+from cri_lib.systemic.institutions import Institutions
+from cri_lib.systemic.network import MIN_HISTORY, MIN_INSTITUTIONS, MIN_OBSERVATIONS, Network, members, network_on
+from cri_lib.validation import Options
+
+
+class SystemicOptions(Options):
+    """How much of section 7 to compute."""
+
+    crisifi_months: int = Field(default=12, ge=0, description="Months, at the end of the data, with a CriSIFI ranking")
+    crisifi_scenarios: int = Field(
+        default=10000, ge=200, description="Simulated next months behind each correlation matrix"
+    )
+    crisifi_seeds: int = Field(
+        default=2, ge=1, description="Seeds with which the last ranking is made, to compare them"
+    )
+
+    @property
+    def network_months(self) -> int:
+        """The months that need a network: each ranking averages twelve."""
+        return self.crisifi_months and self.crisifi_months + AVERAGED_MONTHS - 1
+
+
+@dataclass(frozen=True)
+class Systemic:
+    """`crisifi` has each month's table of `ranked`, and `crisifi_steps` each network's summary.
+
+    For the last month: the averaged `crisifi_links`, the curves of `crisifi_fit`, and the ranks by `crisifi_seeds`.
+    """
+
+    crisifi: pd.DataFrame
+    crisifi_steps: pd.DataFrame
+    crisifi_links: pd.DataFrame
+    crisifi_fit: pd.DataFrame
+    crisifi_seeds: pd.DataFrame
+
+
+def _dates(data: Institutions, months: int) -> list[pd.Timestamp]:
+    return [date for date in data.medians.index[::-1][:months][::-1] if len(members(data, date)) >= MIN_INSTITUTIONS]
+
+
+def why_not(data: Institutions, options: SystemicOptions) -> str | None:
+    """The reason why there can be no ranking, if there is one."""
+    if not options.crisifi_months:
+        return "crisifi_months is zero. Raise it to get a ranking."
+    if len(data.medians) < MIN_HISTORY:
+        return f"The factors need {MIN_HISTORY} months of PDs, and this run has {len(data.medians)}. Add earlier data."
+    if not _dates(data, options.crisifi_months):
+        return (
+            f"A network needs {MIN_INSTITUTIONS} banks or insurers with {MIN_OBSERVATIONS} months of PDs each, and the "
+            f"last month has {len(members(data, data.medians.index[-1]))}. They are the firms whose industry, or SIC "
+            "code, says bank, investment bank or insurer."
+        )
+    return None
+
+
+def _averaged(
+    data: Institutions, dates: list[pd.Timestamp], scenarios: int, seed: int
+) -> Iterator[tuple[pd.Timestamp, Network, pd.DataFrame]]:
+    """Each month's network, and the average of those of the year to then."""
+    recent: deque[tuple[pd.Timestamp, pd.DataFrame]] = deque()
+    with progress_bar("networks", len(dates), "month") as bar:
+        for date in dates:
+            network = network_on(data, date, scenarios, seed)
+            recent.append((date, network.partial))
+            while recent[0][0] <= date - pd.offsets.MonthEnd(AVERAGED_MONTHS):
+                recent.popleft()
+            yield date, network, moving_average([partial for _, partial in recent])
+            bar.update()
+
+
+def crisifi(data: Institutions, options: SystemicOptions, seed: int) -> Systemic:
+    """The rankings of the last `crisifi_months`, for data that `why_not` has passed."""
+    dates, shown = _dates(data, options.network_months), _dates(data, options.crisifi_months)
+
+    def ranking(date: pd.Timestamp, average: pd.DataFrame) -> pd.DataFrame:
+        assets = data.assets.loc[date]
+        return ranked(centrality(average, assets), assets, data.labels).assign(date=date)
+
+    tables, steps = [], []
+    for date, network, average in _averaged(data, dates, options.crisifi_scenarios, seed):
+        steps.append({"date": date, **network.summary})
+        tables += [ranking(date, average)] if date in shown else []
+    seeds = [tables[-1].assign(seed=seed)]
+    for other in range(seed + 1, seed + options.crisifi_seeds):
+        ((_, _, again),) = deque(_averaged(data, dates[-AVERAGED_MONTHS:], options.crisifi_scenarios, other), 1)
+        seeds.append(ranking(dates[-1], again).assign(seed=other))
+    first, second = np.nonzero(np.triu(average.to_numpy()))
+    links = {
+        "firm_id": average.index[first],
+        "other_id": average.index[second],
+        "partial": average.to_numpy()[first, second],
+    }
+    return Systemic(
+        pd.concat(tables).set_index(["date", "firm_id"]).reset_index(),
+        pd.DataFrame(steps),
+        pd.DataFrame(links),
+        network.curves.rename_axis(columns="horizon").stack().rename("pd").reset_index(),
+        pd.concat(seeds, ignore_index=True)[["seed", "firm_id", "score", "crisifi"]],
+    )

@@ -1,0 +1,84 @@
+"""What section 7 needs from a run: everyone's one-month probabilities, and institutions' curves and sizes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.covariates.panel import Panels
+from cri_lib.inputs.currencies import in_dollars
+from cri_lib.intensity.model import curves_by_date, design_matrix
+from cri_lib.lookup import latest_values, positions
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.measures.scoring import by_model, guarded_months, unguarded_pds
+from cri_lib.reference import EconomyOptions
+from cri_lib.systemic.factors import PAIR, logits, median_logits
+from cri_lib.systemic.recalibration import MONTHS
+from cri_lib.treatment.cleaning import Cleaned
+
+KINDS = {"bank": "bank", "investment bank": "bank", "insurer": "insurer"}
+
+
+@dataclass(frozen=True)
+class Institutions:
+    """`medians` is the table of `median_logits`, and `logits` has its months, with columns by `firm_id` and pair.
+
+    `labels` has each institution's `kind`, `domicile` and `region`. For the latest months, `curves` has cumulative
+    PDs for 1 to 60 months and `assets` total assets in one currency, both by `date` and `firm_id`.
+    """
+
+    medians: pd.DataFrame
+    logits: pd.DataFrame
+    labels: pd.DataFrame
+    curves: pd.DataFrame
+    assets: pd.Series
+
+
+def _with_pairs(panels: Panels, saved: ModelSet, rules: pd.DataFrame) -> pd.DataFrame:
+    """The firm-months that have PDs, with the chance of default and of another exit in the coming month."""
+    rows = guarded_months(unguarded_pds(panels.panel, panels.sector_medians, saved.models, rules)).dropna(
+        subset="pd_1m"
+    )
+    intensity = np.zeros(len(rows))
+    for chosen, model, own in by_model(rows, saved.models, rules):
+        design, places = design_matrix(own, model.covariates), np.flatnonzero(chosen)
+        for alike, _, other in curves_by_date(model, own, np.zeros(1)):
+            intensity[places[alike]] = 0 if other is None else np.exp(design[alike] @ other[0])
+    return rows.assign(pd=rows["pd_1m"], poe=(1 - rows["pd_1m"]) * -np.expm1(-intensity / 12))
+
+
+def _assets(
+    rows: pd.DataFrame, cleaned: Cleaned, fx: pd.DataFrame | None, rules: pd.DataFrame
+) -> tuple[pd.Series, list[str]]:
+    """The last known total assets, and a note on any that cannot be put in the currency of most."""
+    figures = cleaned.scored_statements
+    firm = positions(rows["firm_id"], cleaned.firms["firm_id"])
+    local = latest_values(figures["firm"].to_numpy(), figures["date"], figures["total_assets"], firm, rows["date"])
+    factors, units = in_dollars(rows["economy"], rows["date"], fx, rules)
+    common = units == (units.mode().iloc[0] if len(units) else "")
+    apart = ", ".join(sorted(set(rows.loc[~common.to_numpy(), "economy"])))
+    notes = [
+        f"Institutions listed in {apart} are left out: the fx table cannot put their assets in the others' currency."
+    ]
+    assets = pd.Series(np.where(common, local * factors, np.nan), pd.MultiIndex.from_frame(rows[["date", "firm_id"]]))
+    return assets[assets > 0], notes if apart else []
+
+
+def institutions(
+    panels: Panels, saved: ModelSet, cleaned: Cleaned, fx: pd.DataFrame | None, options: EconomyOptions, months: int
+) -> tuple[Institutions, list[str]]:
+    """With curves and assets for the last `months`; and notes on what was left out."""
+    rules, regions, firms = options.rules(), options.all_economies()["region"], cleaned.firms.set_index("firm_id")
+    rows = _with_pairs(panels, saved, rules).join(firms[["sector", "domicile"]], on="firm_id")
+    medians = median_logits(rows, regions)
+    labels = firms[["domicile"]].assign(kind=firms["industry"].map(KINDS), region=firms["domicile"].map(regions))
+    labels = labels.dropna(subset="kind")
+    rows = rows[rows["firm_id"].isin(labels.index)]
+    series = logits(rows.set_index(["date", "firm_id"])[PAIR]).unstack().swaplevel(axis=1).reindex(medians.index)
+    recent = rows[rows["date"].isin(medians.index[len(medians) - min(months, len(medians)) :])]
+    curves = np.empty((len(recent), MONTHS))
+    for chosen, model, own in by_model(recent, saved.models, rules):
+        curves[chosen] = model.predict(own, range(1, MONTHS + 1))
+    by_firm = pd.DataFrame(curves, pd.MultiIndex.from_frame(recent[["date", "firm_id"]]), range(1, MONTHS + 1))
+    assets, notes = _assets(recent, cleaned, fx, rules)
+    return Institutions(medians, series, labels, by_firm, assets), notes

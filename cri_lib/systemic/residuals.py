@@ -1,0 +1,84 @@
+"""What the factors leave of each firm's series: AR(1) processes with sparsely correlated shocks (report 7.1, step f).
+
+Series are columns, with NaN where a firm has no value.
+"""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky
+
+from cri_lib.arrays import Floats
+
+MOST_PERSISTENT = 0.99
+MIN_OVERLAP = 12  # months; a pair with fewer in common is taken as uncorrelated
+LEVELS = np.arange(0, 8.01, 0.1)  # thresholds in standard errors, up to where no correlation of 60 months is left
+_SPLITS = 6
+
+
+def autoregressions(residuals: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each series' persistence, the deviation of its shocks, and those shocks, from pairs of consecutive months."""
+    both = ~np.isnan(residuals[1:] + residuals[:-1])
+    before, after = (np.where(both, part, 0) for part in (residuals[:-1], residuals[1:]))
+    persistence = np.sum(before * after, axis=0) / np.maximum(np.sum(before**2, axis=0), 1e-18)
+    persistence = np.clip(persistence, -MOST_PERSISTENT, MOST_PERSISTENT)
+    shocks = after - persistence * before
+    return (
+        persistence,
+        np.sqrt(np.sum(shocks**2, axis=0) / np.maximum(both.sum(axis=0), 1)),
+        np.where(both, shocks, np.nan),
+    )
+
+
+def pairwise(series: Floats, fewest: int = MIN_OVERLAP) -> tuple[Floats, Floats]:
+    """Correlations over the months that each pair shares, with a zero diagonal; and their standard errors."""
+    seen, values = (~np.isnan(series)).astype(float), np.nan_to_num(series)
+    months = np.maximum(seen.T @ seen, 1)
+    sums = values.T @ seen
+    squares = (values**2).T @ seen - sums**2 / months
+    usable = (months >= fewest) & (squares > 1e-14) & (squares.T > 1e-14)
+    np.fill_diagonal(usable, False)
+    spread = np.sqrt(np.where(usable, squares * squares.T, np.inf))
+    return (values.T @ values - sums * sums.T / months) / spread, months**-0.5
+
+
+def shrunk(correlations: Floats, errors: Floats, level: float) -> Floats:
+    """Each correlation moved toward zero by `level` standard errors, and no further."""
+    return np.sign(correlations) * np.maximum(np.abs(correlations) - level * errors, 0)
+
+
+def validation_losses(series: Floats, rng: np.random.Generator) -> Floats:
+    """For each of `LEVELS`, the squared gap between `shrunk` correlations of some months and plain ones of the rest."""
+    losses, pairs = np.zeros(len(LEVELS)), np.triu_indices(series.shape[1], 1)
+    for _ in range(_SPLITS):
+        fitted, held = np.split(rng.permutation(series), [round(len(series) * (1 - 1 / np.log(len(series))))])
+        (own, errors), other = (part[pairs] for part in pairwise(fitted)), pairwise(held, 4)[0][pairs]
+        # A pair's loss is a quadratic in the level until that reaches its score, so sums by score give every level's.
+        last = np.minimum(np.abs(own) / errors / LEVELS[1], len(LEVELS) - 1).astype(int)
+        miss = np.abs(own) - np.sign(own) * other
+        terms = np.where(own == 0, 0, miss**2 - other**2), -2 * miss * errors, np.where(own == 0, 0, errors**2)
+        for power, term in enumerate(terms):
+            losses += LEVELS**power * np.cumsum(np.bincount(last, term, len(LEVELS))[::-1])[::-1]
+        losses += np.sum(other**2)
+    return losses
+
+
+def sparse_correlation(series: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
+    """The Cholesky factor of the best cross-validated matrix among those that are positive definite, and its level."""
+    (correlations, errors), losses = pairwise(series), validation_losses(series, rng)
+
+    def root(place: int) -> Floats | None:
+        try:
+            return cholesky(shrunk(correlations, errors, LEVELS[place]) + np.eye(len(errors)), lower=True)
+        except LinAlgError:
+            return None
+
+    # The last level leaves the identity, and more shrinkage seldom spoils a valid matrix.
+    invalid, valid = int(np.argmin(losses)) - 1, len(LEVELS) - 1
+    place = invalid + 1
+    found: Floats = np.eye(len(errors))
+    while valid - invalid > 1:
+        if (tried := root(place)) is None:
+            invalid = place
+        else:
+            valid, found = place, tried
+        place = min((invalid + valid) // 2, invalid + 8)
+    return found, float(LEVELS[valid])
