@@ -124,7 +124,10 @@ def walk_forward(table: pd.DataFrame, notes: list[str]) -> None:
     }
     forms = dict(zip(shown.values(), [None, ",", ".2f", None, ".2f", ".2%", ".2%", ".4f"], strict=True))
     page.table(
-        table.assign(interval=interval)[list(shown)].rename(columns=shown), {k: v for k, v in forms.items() if v}
+        table.assign(interval=interval, fitted_to=table["fitted_to"].str.replace("-", "\N{NON-BREAKING HYPHEN}"))[
+            list(shown)
+        ].rename(columns=shown),
+        {k: v for k, v in forms.items() if v},
     )
 
 

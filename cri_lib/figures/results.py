@@ -136,7 +136,7 @@ def intensity_in_words(table: pd.DataFrame, name: str) -> None:
     change = "" if pd.isna(earlier) else f", {np.exp(table['change'].sum()):.2f} times that of {earlier:%Y-%m-%d}"
     intercept = table.set_index("covariate").loc[INTERCEPT, "contribution"]
     page.say(
-        f"On {date:%Y-%m-%d}, {name} had a default intensity of {np.exp(total):.2%} a year for the coming "
+        f"On {date:%Y-%m-%d}, {name} had a default intensity of {np.exp(total):.3g} a year for the coming "
         f"month{change}. Its logarithm, {total:.2f}, is the intercept of {intercept:.2f} plus the bars on the left."
     )
 

@@ -119,7 +119,9 @@ def ranking(result: Systemic, names: pd.Series) -> None:
         "crisifi_economy": "In its economy",
     }
     page.table(
-        rows.head(15)[list(shown)].rename(columns=shown), {"Share of assets": ".1%"}, f"{rows['date'].iloc[0]:%B %Y}"
+        rows.head(15).reset_index()[list(shown)].rename(columns=shown),
+        {"Share of assets": ".1%"},
+        f"{rows['date'].iloc[0]:%B %Y}",
     )
     for _, hub in rows[rows["name"] == HUB_NAME].iterrows():
         page.say(

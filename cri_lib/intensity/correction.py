@@ -57,8 +57,8 @@ def centre(
     updates: int,
     ess_share: float,
     rng: np.random.Generator,
-) -> tuple[Expansion, Floats]:
-    """An expansion that suits the posterior of these rows, and the small `pilot` cloud moved there.
+) -> Expansion:
+    """An expansion that suits the posterior of these rows, found with a small `pilot` cloud.
 
     It is about one point if the pilot keeps `ess_share` of its ESS under the exact likelihood. If not, the
     pilot is tempered to the exact posterior and the derivatives are averaged over it. Their average
@@ -82,7 +82,7 @@ def centre(
         correction = Correction(risk, prior, expansion, exact)
         cloud = correction.evaluate(pilot := settled(pilot, expansion))
         if effective_size(normalised(cloud.gain)) >= ess_share * len(pilot):
-            return expansion, pilot
+            return expansion
         # Moving the centre helps while the stand-in is merely in the wrong place.
         earlier, spread = spread, float(np.ptp(np.quantile(cloud.gain, [0.25, 0.75])))
         if not _CLOSE < spread < earlier / 2:
@@ -90,4 +90,4 @@ def centre(
         typical = pilot[np.argsort(cloud.base + cloud.gain)[len(pilot) // 2 :]]
         pilot = np.resize(typical, pilot.shape)
     pilot, _ = cross(correction, cloud, rng)
-    return expand(risk, spread_of(pilot, prior, _EXPANSION_POINTS, rng), calendar), pilot
+    return expand(risk, spread_of(pilot, prior, _EXPANSION_POINTS, rng), calendar)

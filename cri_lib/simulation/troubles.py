@@ -221,7 +221,8 @@ def untidy_events(d: Delivery, pick: _Picker) -> None:
 def listings(d: Delivery, pick: _Picker) -> None:
     """Firms on excluded exchanges, firms domiciled abroad, and defaulters that list again under their old id."""
     if isinstance(excluded := d.rule["excluded_exchanges"], str):
-        d.firms.loc[pick.firms(times=2), "exchange"] = excluded.split("|")[0]
+        some_with_events = [*pick.firms(), *pick.firms(d.events["firm"].to_numpy())]
+        d.firms.loc[some_with_events, "exchange"] = excluded.split("|")[0]
     d.firms.loc[pick.firms(times=2), "domicile"] = "BMU"
     first_price = d.market.groupby("firm")["date"].min().reindex(d.firms.index)
     ends = d.events[event_classes(d.events["type"]) == DEFAULT].groupby("firm")["date"].max()

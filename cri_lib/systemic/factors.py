@@ -29,7 +29,8 @@ def median_logits(rows: pd.DataFrame, regions: pd.Series) -> pd.DataFrame:
     `rows` has `date`, `sector`, `domicile`, `pd` and `poe`. An economy goes by its region's median until it first has
     30 firms, and by its own ever after. A month without firms takes the next wider set's.
     """
-    world = rows.groupby("date")[PAIR].median()
+    firms = rows.groupby("date").size()
+    world = rows.groupby("date")[PAIR].median()[(firms >= min(MIN_FIRMS, firms.max())).cummax()]
     world = world.reindex(pd.date_range(world.index[0], world.index[-1], freq="ME", unit="us")).ffill()
 
     def medians(chosen: pd.DataFrame, wider: pd.DataFrame) -> pd.DataFrame:

@@ -178,7 +178,7 @@ def test_a_poor_stand_in_is_tempered_to_the_exact_posterior(weak_data, monkeypat
     def off_centre(rows, prior, calendar, pilot, **_):
         around = np.zeros((1, 8, draws.shape[1]))
         around[..., :3] = 1.0, 0, 0.5
-        return expand(rows, around, calendar), pilot
+        return expand(rows, around, calendar)
 
     monkeypatch.setattr(stand_in_sampler, "centre", off_centre)
     found = stand_in_sampler.sample_with_stand_in(Task(risk, prior, np.array([14, 21]), 6000), np.random.default_rng(0))

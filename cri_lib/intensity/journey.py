@@ -1,0 +1,69 @@
+"""A cloud of particles carried from one stand-in to the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cri_lib.arrays import Floats
+from cri_lib.intensity.gaussian_moves import gaussian_move
+from cri_lib.intensity.nelson_siegel import curves
+from cri_lib.intensity.posterior import RESTART, Trail
+from cri_lib.intensity.prior import Prior
+from cri_lib.intensity.stand_in import Quadratic
+from cri_lib.intensity.task import Task
+from cri_lib.intensity.tempering import Cloud, Move, Step, cross, effective_size, normalised
+
+_CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the cloud
+
+
+@dataclass(frozen=True)
+class StandInBridge:
+    """From `start` times the `earlier` stand-in to `prior` times that and the `added` one (Eq. 18)."""
+
+    start: Prior
+    prior: Prior
+    earlier: Quadratic
+    added: Quadratic
+    updates: int  # in each move
+
+    def evaluate(self, parameters: Floats) -> Cloud:
+        gain = self.added(curves(parameters, self.prior.form.times))
+        if self.start is not self.prior:
+            gain += self.prior.log_density(parameters) - self.start.log_density(parameters)
+        return Cloud(parameters, gain, np.zeros(len(parameters)))
+
+    def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> Move:
+        target, prior = self.earlier.plus(self.added, power), self.start.toward(self.prior, power)
+        moved, rate = gaussian_move(cloud.parameters, target, prior, rng, updates=self.updates)
+        # Every update moves its particle, since slice steps are never rejected. After the last no gain is needed.
+        return Move(self.evaluate(moved) if power < 1 else Cloud(moved, cloud.gain, cloud.base), self.updates, rate)
+
+
+class Journey:
+    """A cloud on its way through the periods. It is equally weighted for `start` times the `taken` stand-in."""
+
+    def __init__(self, task: Task, rng: np.random.Generator, *, thorough: bool = False) -> None:
+        self.task, self.prior, self.rng, self.thorough = task, task.prior, rng, thorough
+        self.trail = Trail(task.prior.form, task.periods)
+        self.restart(task.start())
+
+    def restart(self, start: Prior) -> None:
+        """Draw the particles anew, with no data taken."""
+        self.start, self.parameters = start, start.draw(self.task.particles, self.rng)
+        self.taken: Quadratic | None = None
+
+    def go_to(self, target: Quadratic, purpose: str, *, may_reweight: bool = False) -> Floats:
+        """The particles' weights for the prior times `target`. They move only if reweighting is not enough."""
+        taken, size = self.taken or target.scaled(0), len(self.prior.form.sign)
+        # A fitted normal has thin tails, so re-initialisation leans on a few particles unless they move well.
+        updates = 3 * size if self.thorough or self.start is not self.prior else max(3, size // 4)
+        bridge = StandInBridge(self.start, self.prior, taken, target.plus(taken, -1), updates)
+        cloud, purpose = bridge.evaluate(self.parameters), purpose if self.start is self.prior else RESTART
+        weights = normalised(cloud.gain)
+        if may_reweight and (ess := effective_size(weights)) >= _CARRY_ESS_SHARE * len(weights):
+            self.trail.crossed(purpose, [Step(1.0, ess, 0, np.nan)])
+            return weights
+        self.parameters, steps = cross(bridge, cloud, self.rng)
+        self.trail.crossed(purpose, steps)
+        self.start, self.taken = self.prior, target
+        return np.full(len(weights), 1 / len(weights))
