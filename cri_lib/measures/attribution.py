@@ -53,10 +53,11 @@ def firms_called(firms: pd.DataFrame, ids: list[str]) -> pd.DataFrame:
     return firms[firms["listed_id"].isin(ids)]
 
 
-def chosen_day(scores: Scores, firm_id: str, date: object) -> tuple[str, pd.Timestamp]:
+def chosen_day(scores: Scores, firms: pd.DataFrame, firm_id: str, date: object) -> tuple[str, pd.Timestamp]:
     """The firm and day to explain: as given, or else the riskiest firm and its last month end with a PD."""
     rows = scores.pd[scores.pd["date"] <= pd.Timestamp(date or scores.pd["date"].max())]
-    rows = rows[rows["firm_id"] == firm_id] if firm_id else rows
+    listed = firms.loc[alive_on(firms, [pd.Timestamp(date)])["firm"]] if date else firms
+    rows = rows[rows["firm_id"].isin([firm_id] if firm_id else listed["listed_id"])]
     if rows.empty and not (firm_id and date):
         raise InputError(
             f"There is no PD to explain for explain_firm='{firm_id}' and explain_date={date}. Change them."

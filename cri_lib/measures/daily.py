@@ -67,8 +67,9 @@ def trading_days(cleaned: Cleaned, firms: pd.DataFrame, first: pd.Timestamp, las
 
 
 def daily_pds(cleaned: Cleaned, distances: Distances, saved: ModelSet, rules: pd.DataFrame, count: int) -> Daily:
-    """PDs on the last `count` days on which any market was open."""
-    dates = np.unique(trading_calendar(cleaned)["date"])[-count:]
+    """PDs on the last `count` days on which any market that has a model was open."""
+    calendar = trading_calendar(cleaned)
+    dates = np.unique(calendar.loc[calendar["economy"].map(rules["group"]).isin(list(saved.models)), "date"])[-count:]
     days = trading_days(cleaned, cleaned.firms, pd.Timestamp(dates[0]), pd.Timestamp(dates[-1]))
     rows = pds_on(cleaned, distances, saved, days, rules).assign(lead_in=days["lead_in"])
     return Daily(rows, published(rows[~rows["lead_in"]], cleaned.firms))
