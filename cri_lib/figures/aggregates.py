@@ -116,7 +116,6 @@ def cvi_lines(cvi: pd.DataFrame, scope: str, count: int = 4) -> Figure | None:
     """The three indices through time for the largest sets of one scope."""
     rows = cvi[(cvi["scope"] == scope)]
     if rows.empty:
-        page.say(f"This run has no {scope}. Add a portfolios table to get indices for sets of your own.")
         return None
     shown = rows.groupby("name")["firms"].mean().nlargest(count).index
     shown = [WORLD] if scope == "region" and count == 1 else shown

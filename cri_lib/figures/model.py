@@ -95,13 +95,22 @@ def parameter_intervals(model: Model, names: Collection[str]) -> None:
     page.table(page.in_words(rows), "+.3f", "Parameters of the default intensity, with 90% intervals")
 
 
+def list_breaks(models: Mapping[str, Model]) -> None:
+    """Say which breaks were fitted."""
+    found = [
+        f"{group_name(group)}, {one.shape} in {label(one.covariate)} ({one.date:%B %Y})"
+        for group, model in models.items()
+        for one in model.breaks[DEFAULT]
+    ]
+    page.say(f"This run fitted these breaks: {'; '.join(found)}." if found else "No model of this run has a break.")
+
+
 def breaks(
     models: Mapping[str, Model], first: pd.Timestamp, truth: Callable[..., pd.DataFrame] | None = None
 ) -> Figure | None:
     """Each default coefficient that has a break, against the date of the prediction, from `first` on."""
     cases = [(group, model, one) for group, model in models.items() for one in model.breaks[DEFAULT]]
     if not cases:
-        page.say("No model of this run has a structural break.")
         return None
     titles = [f"{group_name(group)}: {label(one.covariate)}" for group, _, one in cases]
     figure, axes = plots.titled(titles, 3 if len(cases) == 3 else 2, 2.4, "Date of the prediction", "Coefficient")

@@ -16,6 +16,7 @@ from cri_lib.inputs.formats import open_sheets
 from cri_lib.inputs.headers import Headers
 from cri_lib.inputs.interpreting import Interpreter
 from cri_lib.inputs.options import ReadOptions
+from cri_lib.inputs.portfolios import check_portfolios
 from cri_lib.inputs.schema import SCHEMAS
 from cri_lib.inputs.sheet import Sheet
 from cri_lib.inputs.window import Window
@@ -85,10 +86,8 @@ def load_table(
     if absent := [column for column in schema.required if column not in table]:
         findings.errors.append(_absent_message(", ".join(path.name for path in paths), kind, absent))
         return None
-    if "weight" in table:
-        weighted = table.groupby(["portfolio", "date"], observed=True)["weight"].transform("count") > 0
-        advice = "is not allowed where others of the portfolio have a weight on that date. Give all a weight, or none."
-        flag_rows(findings.errors, table, "weight", weighted & table["weight"].isna(), advice)
+    if kind == "portfolios":
+        check_portfolios(table, findings)
     return table
 
 

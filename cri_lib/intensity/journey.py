@@ -1,12 +1,15 @@
 """A cloud of particles carried from one stand-in to the next."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from cri_lib.arrays import Floats
 from cri_lib.intensity.gaussian_moves import gaussian_move
+from cri_lib.intensity.likelihood import Likelihood
 from cri_lib.intensity.nelson_siegel import curves
+from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import RESTART, Trail
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.stand_in import Quadratic
@@ -14,6 +17,12 @@ from cri_lib.intensity.task import Task
 from cri_lib.intensity.tempering import Cloud, Move, Step, cross, effective_size, normalised
 
 _CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the cloud
+_EXACT_ESS_SHARE = 0.1
+
+
+def _usual_updates(curves: int) -> int:
+    """Per move: two a curve in a small model, where they are cheap, and a quarter of the curves in a large one."""
+    return max(curves // 4, min(2 * curves, 1200 // curves**2))
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Journey:
         """The particles' weights for the prior times `target`. They move only if reweighting is not enough."""
         taken, size = self.taken or target.scaled(0), len(self.prior.form.sign)
         # A fitted normal has thin tails, so re-initialisation leans on a few particles unless they move well.
-        updates = 3 * size if self.thorough or self.start is not self.prior else max(3, size // 4)
+        updates = 3 * size if self.thorough or self.start is not self.prior else _usual_updates(size)
         bridge = StandInBridge(self.start, self.prior, taken, target.plus(taken, -1), updates)
         cloud, purpose = bridge.evaluate(self.parameters), purpose if self.start is self.prior else RESTART
         weights = normalised(cloud.gain)
@@ -67,3 +76,9 @@ class Journey:
         self.trail.crossed(purpose, steps)
         self.start, self.taken = self.prior, target
         return np.full(len(weights), 1 / len(weights))
+
+    def exact_weights(self, rows: RiskSets, otherwise: Floats) -> Floats:
+        """Weights for the exact posterior of these rows, unless they would rest on too few particles."""
+        values = curves(self.parameters, self.prior.form.times)
+        weights = normalised(Likelihood(rows, self.prior.form.breaks)(values) - cast(Quadratic, self.taken)(values))
+        return weights if effective_size(weights) >= _EXACT_ESS_SHARE * len(weights) else otherwise

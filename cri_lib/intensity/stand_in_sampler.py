@@ -2,6 +2,7 @@
 
 The estimate drifts as periods are added, so they are taken in stretches. Before each, all the rows up to its
 end are expanded afresh about their own posterior, which a small pilot cloud finds with the exact likelihood.
+While the rows are few, each period's estimate is also weighted by the exact likelihood.
 
 The last correction is importance sampling from the stand-in's posterior to the true one. If its weights are
 even enough that is all; if not, the cloud is tempered across with exact Metropolis-Hastings moves.
@@ -31,6 +32,7 @@ from cri_lib.progress import progress_bar
 REWEIGHT_ONLY_ESS_SHARE = 0.5
 _SEARCHES, _SCOUTS = 2, 64
 _CLEARLY_HIGHER = 5  # log points
+_CHEAP_TERMS = 5e7  # an exact sweep of so many costs about as much as a move
 _GROWTH = 2  # of the number of periods in each stretch
 _PILOT_PARTICLES = 48
 _PILOT_ESS_SHARE, _LAST_PILOT_ESS_SHARE = 0.5, 0.75
@@ -50,6 +52,7 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[Journey, Exp
     risk, prior, calendar = task.risk, task.prior, calendar_of(task.risk.month, task.prior.form.breaks)
     journey, fresh = Journey(task, rng), task.earlier is None
     known = 0 if fresh else len(np.unique(risk.through(task.periods[0]).period))
+    terms = np.cumsum(risk.survived)[np.searchsorted(risk.period, task.periods, side="right") - 1]
     with progress_bar(task.label, len(task.periods), "period") as bar:
         for stretch in _stretches(len(task.periods), known):
             cloud = task.earlier if task.earlier is not None and not stretch.start else journey.parameters
@@ -70,6 +73,8 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[Journey, Exp
             for n in stretch:
                 target = target.plus(expansion.total(stops[n], stops[n + 1]))
                 weights = journey.go_to(target, NEW_DATA, may_reweight=0 < n < len(task.periods) - 1)
+                if terms[n] * task.particles < _CHEAP_TERMS:
+                    weights = journey.exact_weights(risk.through(task.periods[n]), weights)
                 journey.trail.reached(journey.parameters, weights)
                 bar.update()
     return journey, expansion

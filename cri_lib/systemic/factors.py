@@ -30,7 +30,7 @@ def median_logits(rows: pd.DataFrame, regions: pd.Series) -> pd.DataFrame:
     30 firms, and by its own ever after. A month without firms takes the next wider set's.
     """
     firms = rows.groupby("date").size()
-    world = rows.groupby("date")[PAIR].median()[(firms >= min(MIN_FIRMS, firms.max())).cummax()]
+    world = rows.groupby("date")[PAIR].median()[(firms >= min(MIN_FIRMS, firms.max() / 2)).cummax()]
     world = world.reindex(pd.date_range(world.index[0], world.index[-1], freq="ME", unit="us")).ffill()
 
     def medians(chosen: pd.DataFrame, wider: pd.DataFrame) -> pd.DataFrame:

@@ -295,3 +295,12 @@ def test_a_portfolio_has_weights_for_all_its_members_or_for_none(tmp_path):
     path.write_text(text.format(""))
     with pytest.raises(InputError, match=r"row 3, column weight.*all a weight, or none"):
         read_table(path, "portfolios")
+
+
+def test_a_stray_space_does_not_split_a_portfolio(tmp_path):
+    text = "portfolio,date,firm_id\nMy banks,2018-06-29,A\nMy\N{NO-BREAK SPACE}banks,2018-06-29,B\n"
+    (path := tmp_path / "portfolios.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=r"row 3, column portfolio.*only in spaces or case"):
+        read_table(path, "portfolios")
+    path.write_text(text.splitlines()[0])
+    assert read_table(path, "portfolios").empty

@@ -70,7 +70,7 @@ def test_an_update_with_a_new_month_and_revisions_agrees_with_a_fresh_fit(option
         assert gap(fresh, updated.coefficients(kind), kind) < 0.5
         assert (width(updated.bands(kind)) / width(fresh.bands(kind))).median() == pytest.approx(1, abs=0.15)
         assert updated.recursive_estimates(kind).index.equals(fresh.recursive_estimates(kind).index)
-        assert set(updated.tempering_path(kind)["purpose"]) == {"re-initialisation"}
+        assert set(updated.tempering_path(kind)["purpose"]) - {"re-centring"} == {"re-initialisation"}
 
 
 @pytest.mark.parametrize("sampler", ["stand_in", "direct"])

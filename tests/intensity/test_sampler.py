@@ -181,9 +181,12 @@ def test_a_poor_stand_in_is_tempered_to_the_exact_posterior(weak_data, monkeypat
         return expand(rows, around, calendar)
 
     monkeypatch.setattr(stand_in_sampler, "centre", off_centre)
-    found = stand_in_sampler.sample_with_stand_in(Task(risk, prior, np.array([14, 21]), 6000), np.random.default_rng(0))
-    assert found.correction_ess < 3000 and (found.path["purpose"] == "exact correction").any()
-    assert_exact_posterior(found.parameters, found.weights, weak_data)
+    # So poor a start leaves each cloud with few ancestors, so three independent ones are pooled.
+    task = Task(risk, prior, np.array([21]), 2500)
+    found = [stand_in_sampler.sample_with_stand_in(task, rng) for rng in np.random.default_rng(0).spawn(3)]
+    assert all(one.correction_ess < 1250 and (one.path["purpose"] == "exact correction").any() for one in found)
+    parameters, weights = (np.concatenate([getattr(one, name) for one in found]) for name in ("parameters", "weights"))
+    assert_exact_posterior(parameters, weights / 3, weak_data)
 
 
 def test_reinitialising_from_a_cloud_in_the_wrong_place_reaches_the_exact_posterior(weak_data):

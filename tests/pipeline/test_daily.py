@@ -141,8 +141,9 @@ def test_aggregates_go_by_domicile_and_distributions_have_the_expected_mean(trou
     keys, counts = ["domicile", "sector", "date", "horizon"], found.default_distributions
     means = (counts["defaults"] * counts["probability"]).groupby([counts[key] for key in keys]).sum()
     np.testing.assert_allclose(means, found.daily_aggregates.set_index(keys).loc[means.index, "expected_defaults"])
+    latest = pd.concat([scores.pd, daily.daily_pd]).sort_values("date").drop_duplicates("firm_id", keep="last")
     book = troubled.tables.portfolios.dropna(subset="exposure").query("date == date.max()")
-    book = book.merge(scores.pd.drop_duplicates("firm_id", keep="last"), on="firm_id")
+    book = book.merge(latest, on="firm_id")
     losses = found.loss_distributions.query("horizon == 12")
     assert losses["loss"] @ losses["probability"] == pytest.approx(book["exposure"] @ book["pd_12m"])
 

@@ -9,9 +9,10 @@ import pytest
 
 from cri_lib import FitWarning, InputError
 from cri_lib.covariates.names import COVARIATES
-from cri_lib.intensity.groups import calibrate_groups, group_covariates, with_economy_terms
+from cri_lib.intensity.groups import calibrate_groups, group_covariates, refit_with_next_seed, with_economy_terms
 from cri_lib.simulation.moving_panel import moving_panel
 from cri_lib.workflow.settings import resolve
+from tests.intensity.parts import gap
 
 RULES = resolve({}).rules()
 ECONOMIES = ["USA", "CAN", "DEU", "FRA", "GBR", "CHE", "JPN", "NZL", "IDN", "BRA", "MEX", "ZAF", "CHN", "IND"]
@@ -50,13 +51,13 @@ def world():
     return panel, events.assign(left_on=events["date"]), data.end + shift
 
 
-def fit(world, settings, economies=ECONOMIES, earlier=None):
+def fit(world, settings, economies=ECONOMIES, earlier=None, by=calibrate_groups):
     panel, events, end = world
     settings = resolve(SMALL | settings)
     panel = panel[panel["economy"].isin(economies)].assign(group=panel["economy"].map(settings.rules()["group"]))
     cleaned = SimpleNamespace(events=events, end=end, firms=panel[["group"]].assign(last_month=end))
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return calibrate_groups(panel, cleaned, settings, earlier)
+        return by(panel, cleaned, settings, earlier)
 
 
 def test_all_six_groups_are_fitted_with_their_own_covariates_and_breaks(world):
@@ -95,6 +96,11 @@ def test_users_add_groups_and_breaks_and_update_their_models(world):
     assert [[one.name for one in model.breaks["default"]] for model in models.values()] == [["size_level 2006-06"], []]
     assert set(models["china"].tempering_path()["purpose"]) <= {"re-initialisation", "new data", "re-centring"}
     assert models["china"].tempering_path()["purpose"].iloc[0] == "re-initialisation"
+    again, smallest = (
+        fit(world, settings, ["CHE", "CHN"], models, refit_with_next_seed),
+        min(models, key=lambda g: models[g].counts["defaults"]),
+    )
+    assert list(again) == [smallest] and 0 < gap(models[smallest], again[smallest].coefficients()) < 2
     assert resolve(resolve(settings).model_dump(mode="json")) == resolve(settings)
 
 
