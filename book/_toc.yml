@@ -19,6 +19,14 @@ parts:
       - file: notebooks/5_vulnerability_index
       - file: notebooks/6_actuarial_spread
       - file: notebooks/7_crisifi
+  - caption: Beyond the report
+    chapters:
+      - file: notebooks/8a_smooth_effects
+      - file: notebooks/8b_automatic_selection
+      - file: notebooks/8c_joint_delta
+      - file: notebooks/8d_stress_tests
+      - file: notebooks/8e_correlated_losses
+      - file: notebooks/8f_missing_data
       - file: notebooks/9_implied_ratings
   - caption: Real data
     chapters:
@@ -30,6 +38,8 @@ parts:
       - file: guide/running
       - file: guide/own_data
       - file: guide/daily_job
+      - file: guide/stress_tests
+      - file: guide/large_runs
       - file: guide/settings
       - file: guide/simulated_world
       - file: guide/python

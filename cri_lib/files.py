@@ -14,9 +14,17 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         yield temporary
+        # Some file systems report a full disk only now.
+        with temporary.open("ab") as file:
+            os.fsync(file.fileno())
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def digest_of(*texts: object) -> str:
+    """One checksum for several values, by how they print."""
+    return hashlib.sha256("".join(map(str, texts)).encode()).hexdigest()
 
 
 def sha256(path: Path) -> str:

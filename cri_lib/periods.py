@@ -1,5 +1,6 @@
 """Calendar months as integers (January 1970 is 0), which makes lags and horizons subtraction."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -44,13 +45,34 @@ def add_months(dates: pd.Series, months: int) -> pd.Series:
     return shifted.mask(dates.dt.is_month_end, shifted + pd.offsets.MonthEnd(0))
 
 
+class TradingDays:
+    """The dates that each economy has in a table, which may come as several pairs of economies and dates."""
+
+    def __init__(self, economies: int, rows: Iterable[tuple[Ints, Any]]) -> None:
+        self._keys = np.zeros(0, np.int64)
+        for economy, dates in rows:
+            self._keys = np.union1d(self._keys, pd.unique(self._key(economy, dates)))
+        self._starts = np.searchsorted(self._keys, (np.arange(economies + 1) << 32))
+
+    @staticmethod
+    def _key(economy: Ints, dates: Any) -> Ints:
+        return (economy.astype(np.int64) << 32) + day_number(dates) + 2**31
+
+    def numbers(self, economy: Ints, dates: Any) -> Ints:
+        """Each date's place among its economy's, from 1."""
+        return (pd.Index(self._keys).get_indexer(self._key(economy, dates)) - self._starts[economy] + 1).astype(
+            np.int32
+        )
+
+    def last_days(self) -> Any:
+        """Each economy's last date, or 1970-01-01 if it has none."""
+        last = np.append(self._keys % 2**32 - 2**31, 0)[np.where(np.diff(self._starts) > 0, self._starts[1:] - 1, -1)]
+        return last.astype("datetime64[D]").astype(DATE)
+
+
 def trading_day_numbers(economy: Ints, dates: Any) -> Ints:
     """Each date's place among the dates that its economy has in the table."""
-    day = day_number(dates)
-    day -= day.min(initial=0)
-    traded = np.zeros((economy.max(initial=0) + 1, day.max(initial=0) + 1), dtype=bool)
-    traded[economy, day] = True
-    return np.cumsum(traded, axis=1, dtype=np.int32)[economy, day]
+    return TradingDays(int(economy.max(initial=0)) + 1, [(economy, dates)]).numbers(economy, dates)
 
 
 def last_covered_month(last_date: Any) -> Ints:

@@ -15,7 +15,7 @@ def terminal() -> TextIO | None:
     return sys.__stderr__ if os.environ.get(TERMINAL_VARIABLE) else None
 
 
-def progress_bar(label: str, total: int | None, unit: str) -> tqdm:
+def progress_bar(label: str, total: int | None, unit: str, *, shown: bool = True) -> tqdm:
     """A bar that, outside `cri run`, stays hidden if the work takes under a second."""
     stream = terminal() or sys.stderr
     return tqdm(
@@ -24,6 +24,7 @@ def progress_bar(label: str, total: int | None, unit: str) -> tqdm:
         unit=unit,
         file=stream,
         delay=0 if terminal() else 1,
+        disable=not shown,
         leave=False,
         mininterval=0.2 if stream.isatty() else 5,
         # Left to itself, tqdm draws nothing on a terminal that reports no size.

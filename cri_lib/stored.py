@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 from pydantic import BaseModel, ValidationError
 
 from cri_lib.errors import InputError
-from cri_lib.files import replacing
+from cri_lib.files import digest_of, replacing
 
 
 class Stored(BaseModel):
@@ -19,10 +19,13 @@ class Stored(BaseModel):
     FORMAT: ClassVar[str]
     VERSION: ClassVar[int] = 1
     REMEDY: ClassVar[str]
+    SEALED: ClassVar[bool] = False  # whether a checksum guards every digit
 
     def write(self, path: Path, indent: int | None = None) -> None:
         """Replace the file in one step."""
         content = {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
+        if self.SEALED:
+            content["checksum"] = digest_of(json.dumps(content))
         with replacing(path) as temporary:
             temporary.write_text(json.dumps(content, indent=indent), encoding="utf-8")
 
@@ -42,9 +45,14 @@ class Stored(BaseModel):
                 f"{path} has format version {content.get('version')}, and this release reads up to "
                 f"version {cls.VERSION}. Upgrade cri-book to open it."
             )
+        checksum = content.pop("checksum", None)
+        intact = checksum is None or checksum == digest_of(json.dumps(content))
         try:
-            return cls.model_validate(content, context={"version": content["version"]})
+            stored = cls.model_validate(content, context={"version": content["version"]})
         except ValidationError as error:
             first = error.errors()[0]
             where = ".".join(map(str, first["loc"][:3])) or "contents"
             raise InputError(f"{path} is damaged ({where}: {first['msg']}). {cls.REMEDY}") from None
+        if not intact:
+            raise InputError(f"{path} is damaged: its contents no longer match their checksum. {cls.REMEDY}")
+        return stored

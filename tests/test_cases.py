@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cri_lib.cases import bankruptcies, crisis_2008, dtd_replication
+from cri_lib.cases import bankruptcies, crisis_2008, dtd_replication, joint_deltas
 
 
 def test_dtd_matches_cris_own_at_its_delta(public):
@@ -75,3 +75,10 @@ def test_the_crisis_data_lose_holidays_and_lehmans_zeros_and_lag_their_statement
     lehman = public(crisis_2008.load_days).query("firm_id == 'Lehman Brothers'").set_index("date")
     assert f"{lehman.index[-1]:%Y-%m-%d}" == "2008-09-15" and "2008-07-04" not in lehman.index
     assert lehman.loc["2008-06-30":, "total_assets"].unique().tolist() == [786035]
+
+
+def test_joint_deltas_agree_with_the_published_table(public):
+    table = public(lambda: joint_deltas.estimate(200, 0))[0].joint_deltas
+    width = table["published_upper"] - table["published_lower"]
+    assert len(table) == 4 and ((table["delta"] - table["published_delta"]).abs() < width / 4).all()
+    assert ((table["upper"] - table["lower"]) / width).between(0.7, 1.3).all()

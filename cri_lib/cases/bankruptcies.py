@@ -124,7 +124,7 @@ def annual_panel(accounts: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def fit(panel: pd.DataFrame, events: pd.DataFrame, *, particles: int, seed: int) -> Model:
+def fit(panel: pd.DataFrame, events: pd.DataFrame, *, particles: int, seed: int, smooth: bool = False) -> Model:
     """Fit to what was known at the end of 2011, with the report's signs on liquidity and profitability."""
     signed = [name for name in LABELS if name.startswith(("liquidity", "profitability"))]
     return calibrate(
@@ -137,6 +137,7 @@ def fit(panel: pd.DataFrame, events: pd.DataFrame, *, particles: int, seed: int)
         particles=particles,
         seed=seed,
         nonpositive=signed,
+        smooth=LABELS if smooth else (),
     )
 
 

@@ -11,7 +11,7 @@ from cri_lib.merton.daily import dtd_on_days
 from cri_lib.merton.from_tables import Distances
 from cri_lib.periods import fractional_month, month_number
 from cri_lib.treatment.audit import Audit
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 
 def daily_panel(

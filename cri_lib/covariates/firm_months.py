@@ -1,5 +1,7 @@
 """Each firm's raw measures at every month end of its life, or on any other day (report 2.1, 3.1)."""
 
+from collections.abc import Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from cri_lib.covariates.volatility import idiosyncratic_volatility
 from cri_lib.lookup import at_rows, latest_values
 from cri_lib.periods import month_end, month_number
 from cri_lib.reference import FINANCIAL
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import last_trading_days, macro_values
 from cri_lib.treatment.timeline import in_force
 
@@ -53,9 +55,21 @@ def raw_measures(cleaned: Cleaned, grid: pd.DataFrame, figures: pd.DataFrame, dt
 
     A liquidity ratio is blank for firms of the other kind. `market_to_book` is not yet relative to the economy.
     """
-    firm, dates = grid["firm"].to_numpy(), grid["date"]
-    wanted = np.bincount(firm, minlength=len(cleaned.firms)) > 0
-    market = cleaned.market if wanted.mean() > 0.9 else cleaned.market[wanted[cleaned.market["firm"]]]
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for part, rows in cleaned.parts(grid):
+            ids = rows.drop_duplicates("firm")
+            yield part, rows, figures[figures["firm"].isin(ids["firm"])], dtd[dtd["firm_id"].isin(ids["firm_id"])]
+
+    return (
+        pd.concat(starmap(_raw_measures, tasks())).sort_index()
+        if len(grid)
+        else _raw_measures(cleaned, grid, figures, dtd)
+    )
+
+
+def _raw_measures(cleaned: Cleaned, grid: pd.DataFrame, figures: pd.DataFrame, dtd: pd.DataFrame) -> pd.DataFrame:
+    firm, dates, market = grid["firm"].to_numpy(), grid["date"], cleaned.days
     traded, days, caps = (market[column].to_numpy() for column in ("firm", "date", "market_cap"))
     in_group_currency = caps * macro_values(cleaned, "to_group", traded, days)
     priced_on = latest_values(traded, days, np.where(np.isnan(caps), np.nan, month_number(days)), firm, dates)

@@ -1,7 +1,8 @@
 """From cleaned tables and DTD to the monthly panel of sixteen covariates."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,22 +13,24 @@ from cri_lib.covariates import gaps, transforms
 from cri_lib.covariates.economy_months import KEYS, economy_medians, macro_months
 from cri_lib.covariates.firm_months import month_grid, raw_measures
 from cri_lib.covariates.history import Past, level_and_trend
+from cri_lib.covariates.imputer import expected_values, fit_imputer
 from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, FIRM_SPECIFIC, TRENDED, UNBOUNDED, columns_of
 from cri_lib.covariates.transforms import Transforms, clipped, fit_bounds
 from cri_lib.errors import InputError, suggest
 from cri_lib.merton.estimation import DTD_CAP
 from cri_lib.merton.from_tables import Distances
 from cri_lib.periods import last_month_end
+from cri_lib.pieces import firm_blocks
 from cri_lib.reference import EconomyOptions, vocabulary
 from cri_lib.treatment.audit import Audit
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 TOPIC = "covariates"
 _LABELS = ["firm_id", "date", "economy", "group", "financial", "in_merger", "replaceable"]
 
 
 class CovariateOptions(EconomyOptions):
-    """Winsorisation, and the end of the history that is fitted."""
+    """Winsorisation, blanks, and the end of the history that is fitted."""
 
     calibration_end: datetime.date | None = Field(
         default=None,
@@ -37,6 +40,9 @@ class CovariateOptions(EconomyOptions):
     winsor_tails: dict[str, float] = Field(
         default={},
         description="Other shares for some covariates, anywhere or in one economy: {USA.dtd_level: 0.01}",
+    )
+    imputer: Literal["report", "kalman"] = Field(
+        default="report", description="Fill blanks as the report does, or by a kalman filter on the firm's last year"
     )
 
     @field_validator("winsor_tails")
@@ -80,22 +86,28 @@ def build_panels(
     rules, audit = options.rules(), Audit()
     months = raw_measures(cleaned, month_grid(cleaned.firms), cleaned.statements, distances.dtd)
     medians, macro = economy_medians(months), macro_months(cleaned.macro)
-    months = relative_to_economy(months, medians)
-    fitted = fitted or _fit(months, macro, options, options.end(cleaned))
+    end, given = options.end(cleaned), fitted is not None
+    fitted = fitted or _fit(months, medians, macro, options, end)
 
     macro = transformed_macro(macro, fitted, rules)
     audit.record(TOPIC, "Index return winsorised at 5% and 95%", macro["winsorised"], "economy-months")
-    panel = finished(months, macro, fitted, rules, audit)
+
+    def all_finished(measured: pd.DataFrame, by: Transforms, counted: Audit) -> pd.DataFrame:
+        blocks = (relative_to_economy(block, medians) for block in firm_blocks(measured))
+        return pd.concat([finished(block, macro, by, rules, counted) for block in blocks], ignore_index=True)
+
+    if options.imputer == "kalman" and not given:
+        fitted = replace(fitted, imputer=fit_imputer(all_finished(months[months["date"] <= end], fitted, Audit())))
+    panel = all_finished(months, fitted, audit)
+    del months
     audit.record(TOPIC, "Kept out of calibration during a merger treatment", panel["in_merger"], "firm-months")
-    calibration = panel[~panel["in_merger"]].reset_index(drop=True)
+    calibration = panel[~(panel["in_merger"] | panel.get("imputed", False))].reset_index(drop=True)
 
     acquirers = cleaned.firms.iloc[cleaned.merged_statements["firm"].unique()]
     if len(acquirers):
-        adjusted = relative_to_economy(
-            raw_measures(cleaned, month_grid(acquirers), cleaned.merged_statements, distances.merged_dtd), medians
-        )
+        adjusted = raw_measures(cleaned, month_grid(acquirers), cleaned.merged_statements, distances.merged_dtd)
         rows = panel.index[panel["firm_id"].isin(acquirers["firm_id"])]
-        panel.loc[rows] = finished(adjusted, macro, fitted, rules, Audit()).set_index(rows)
+        panel.loc[rows] = all_finished(adjusted, fitted, Audit()).set_index(rows)
     return Panels(panel, calibration, medians, gaps.sector_medians(calibration), audit.table()), fitted
 
 
@@ -132,19 +144,24 @@ def _levels_and_trends(months: pd.DataFrame, bounds: pd.DataFrame) -> pd.DataFra
     return months.assign(**columns)
 
 
-def _fit(months: pd.DataFrame, macro: pd.DataFrame, options: CovariateOptions, end: pd.Timestamp) -> Transforms:
-    months, macro = months[months["date"] <= end], macro[macro["date"] <= end]
-    if months.empty:
+def _fit(
+    months: pd.DataFrame, medians: pd.DataFrame, macro: pd.DataFrame, options: CovariateOptions, end: pd.Timestamp
+) -> Transforms:
+    known, macro = (months["date"] <= end).to_numpy(), macro[macro["date"] <= end]
+    if not known.any():
         raise InputError(
             f"No firm has a whole month of data by {end:%Y-%m-%d}. Check calibration_end and the market table."
         )
-    economies, index_tails = months["economy"].unique(), options.rules()["index_return_tail"]
-    measure_bounds = fit_bounds(months, {e: {m: options.tail(e, f"{m}_level") for m in UNBOUNDED} for e in economies})
-    tails = {economy: {name: options.tail(economy, name) for name in FIRM_SPECIFIC} for economy in economies}
-    firm_bounds = fit_bounds(_levels_and_trends(months, measure_bounds), tails)
+    of_measures, of_firms = [], []
+    for economy, rows in months.groupby("economy").indices.items():
+        own = relative_to_economy(months.iloc[rows[known[rows]]], medians)
+        of_measures.append(fit_bounds(own, {economy: {m: options.tail(economy, f"{m}_level") for m in UNBOUNDED}}))
+        tails = {economy: {name: options.tail(economy, name) for name in FIRM_SPECIFIC}}
+        of_firms.append(fit_bounds(_levels_and_trends(own, of_measures[-1]), tails))
+    index_tails = options.rules()["index_return_tail"]
     index_bounds = fit_bounds(macro, {e: {"index_return": tail} for e, tail in index_tails.items() if tail})
-    bounds = pd.concat([measure_bounds, firm_bounds, index_bounds], ignore_index=True)
-    return Transforms(bounds, transforms.fit_rate_scales(macro), transforms.find_unavailable(months))
+    bounds = pd.concat([*of_measures, *of_firms, index_bounds], ignore_index=True)
+    return Transforms(bounds, transforms.fit_rate_scales(macro), transforms.find_unavailable(months, known))
 
 
 def finished(
@@ -186,4 +203,17 @@ def finished(
     traced, blank = gaps.traced_back(panel), panel[FIRM_SPECIFIC].isna()
     audit.record(TOPIC, "Traced back up to twelve months", (blank & traced[FIRM_SPECIFIC].notna()).to_numpy(), "values")
     audit.record(TOPIC, "Not replaced: six or more missing, or no DTD yet", ~panel["replaceable"], "firm-months")
-    return traced[[*_LABELS, *COVARIATES]]
+    if fitted.imputer is None:
+        return traced[[*_LABELS, *COVARIATES]]
+    expected = expected_values(panel, fitted.imputer).assign(economy=panel["economy"])
+    untraced = traced[FIRM_SPECIFIC].isna()
+    for name in FIRM_SPECIFIC:
+        traced[name] = panel[name].fillna(clipped(expected, name, fitted.bounds)).fillna(traced[name])
+    audit.record(
+        TOPIC,
+        "Filled by the Kalman filter, in place of a trace-back or median",
+        (blank & expected[FIRM_SPECIFIC].notna().reindex(panel.index, fill_value=False)).to_numpy(),
+        "values",
+    )
+    # With no value of its own to start from, a row is treated as one with sector medians is.
+    return traced[[*_LABELS, *COVARIATES]].assign(imputed=(untraced & traced[FIRM_SPECIFIC].notna()).any(axis=1))

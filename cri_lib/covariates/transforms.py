@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cri_lib.arrays import Flags
 from cri_lib.covariates.names import LABELS
 
 EUROZONE_ANCHOR = "DEU"
@@ -18,12 +19,14 @@ EUROZONE_ANCHOR = "DEU"
 class Transforms:
     """`bounds`: `economy`, `variable`, `lower`, `upper`. `rate_scales`: `economy`, `mean`, `deviation`.
 
-    `unavailable` lists each `group` and `measure` for which the data had no value at all.
+    `unavailable` lists each `group` and `measure` for which the data had no value at all. `imputer` is the
+    table of `fit_imputer`, if that is to fill blanks.
     """
 
     bounds: pd.DataFrame
     rate_scales: pd.DataFrame
     unavailable: pd.DataFrame
+    imputer: pd.DataFrame | None = None
 
     def dropped(self) -> list[str]:
         """A sentence on each measure that a group goes without."""
@@ -71,8 +74,9 @@ def model_rates(macro: pd.DataFrame, scales: pd.DataFrame, rules: pd.DataFrame) 
     return rates.mask(rule["rate_class"] == "none", 0.0)
 
 
-def find_unavailable(history: pd.DataFrame) -> pd.DataFrame:
-    """The optional measures that a calibration group lacks altogether."""
+def find_unavailable(months: pd.DataFrame, known: Flags) -> pd.DataFrame:
+    """The optional measures that a calibration group lacks in all the `known` rows."""
     optional = ["cash", "current_ratio", "net_income"]
+    history = months.loc[known, ["group", *optional]]
     counts = np.isfinite(history[optional]).groupby(history["group"]).sum().rename_axis(columns="measure").stack()
     return counts[counts == 0].index.to_frame(index=False).astype("str")

@@ -11,7 +11,7 @@ from cri_lib.figures import page, plots
 from cri_lib.figures.model import curves, group_name
 from cri_lib.figures.results import horizon_name
 from cri_lib.intensity.groups import with_economy_terms
-from cri_lib.intensity.model import Model
+from cri_lib.intensity.model import Model, design_of
 from cri_lib.measures.accuracy import ALL, accuracy_ratio, cap_curve
 from cri_lib.measures.grades import ALL_GRADES
 from cri_lib.measures.scoring import HORIZONS
@@ -23,12 +23,15 @@ def standardised_curves(models: Mapping[str, Model], panel: pd.DataFrame, rules:
     tables = {}
     for group, model in models.items():
         rows = with_economy_terms(panel[panel["group"] == group], rules, model.covariates)
+        seen = pd.DataFrame(design_of(model, rows)[:, 1:], columns=list(model.covariates))
         varying = [name for name in model.covariates if name != FINANCIAL]
-        tables[group_name(group)] = model.coefficients()[varying] * rows[varying].replace(0, np.nan).std()
-    shared = pd.concat(tables).dropna(axis=1)
+        tables[group_name(group)] = model.coefficients()[varying] * seen[varying].replace(0, np.nan).std()
+    shared = pd.concat(tables).dropna(axis=1, thresh=1)
+    shared = shared[shared.columns[shared.count() == shared.count().max()]]
     largest = shared.abs().mean().nlargest(6).index
     return curves(
-        {name: table[largest] for name, table in tables.items()}, y="Effect of one deviation on the log intensity"
+        {name: table.reindex(columns=largest) for name, table in tables.items()},
+        y="Effect of one deviation on the log intensity",
     )
 
 

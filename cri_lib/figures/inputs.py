@@ -10,7 +10,8 @@ from cri_lib.figures.model import group_name
 from cri_lib.inputs.dataset import InputTables
 from cri_lib.inputs.findings import Findings
 from cri_lib.lookup import at_rows
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.pieces import date_range, whole
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.timeline import in_force
 
 
@@ -19,9 +20,9 @@ def contents(tables: InputTables) -> None:
     rows = []
     for kind, table in vars(tables).items():
         if table is not None:
-            dates = table.filter(["date", "period_end"]).stack()
-            columns = ", ".join(column for column in table if column != "priority")
-            rows.append((kind, len(table), dates.min(), dates.max(), columns))
+            dated = [column for column in ("date", "period_end") if column in table.columns]
+            dates = date_range(table, dated[0]) if dated else (pd.NaT, pd.NaT)
+            rows.append((kind, len(table), *dates, ", ".join(c for c in table.columns if c != "priority")))
     page.table(pd.DataFrame(rows, columns=["Table", "Rows", "From", "To", "Columns"]))
 
 
@@ -78,9 +79,10 @@ def figures_on(cases: dict[str, Cleaned], dates: list[str], *fields: str, merged
 
 def caps_before_and_after(tables: InputTables, cleaned: Cleaned) -> None:
     """An example's market table beside each firm's caps after treatment."""
-    after = cleaned.market.assign(firm_id=cleaned.firms["firm_id"].to_numpy()[cleaned.market["firm"]])
+    after = whole(cleaned.market)
+    after = after.assign(firm_id=cleaned.firms["firm_id"].to_numpy()[after["firm"]])
     treated = after[["firm_id", "date", "market_cap"]].rename(columns={"market_cap": "after_treatment"})
-    page.table(page.in_words(tables.market.merge(treated, how="left")))
+    page.table(page.in_words(whole(tables.market).merge(treated, how="left")))
 
 
 def lives(cleaned: Cleaned) -> None:

@@ -10,7 +10,7 @@ from cri_lib.measures.daily import Daily
 from cri_lib.measures.firm_ratings import DEFAULTED, LEFT, UNRATED, Ratings
 from cri_lib.measures.ratings import broad, implied_rating, smoothed_rates
 from cri_lib.reference import rating_scale
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 
 def smoothing() -> Figure:

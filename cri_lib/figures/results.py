@@ -14,7 +14,7 @@ from cri_lib.measures.daily import Daily
 from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import BASES, Scores, passes_guard
 from cri_lib.reference import DEFAULT
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 
 def horizon_name(months: int) -> str:

@@ -10,7 +10,7 @@ from cri_lib.measures.daily import Daily
 from cri_lib.measures.discounting import Curves
 from cri_lib.measures.firm_spreads import SPREAD_COLUMNS, TENORS, Spreads
 from cri_lib.measures.spreads import ACCRUAL_DAYS_A_YEAR, DAYS_A_YEAR, actuarial_spread
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 
 def flat_examples(intensities: list[float], recovery: float) -> None:

@@ -5,14 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 
-from cri_lib.arrays import Ints
+from cri_lib.arrays import Floats, Ints
 from cri_lib.inputs.currencies import MAX_RATE_AGE, quoted_currencies, to_group, to_local
 from cri_lib.inputs.findings import Findings, firms_named, flag_rows, some
 from cri_lib.inputs.schema import OPTIONAL_TABLES, SCHEMAS
 from cri_lib.lookup import latest_values, positions
 
 Tables = dict[str, pd.DataFrame]
-DATED_MONEY = {"market": "date", "statements": "period_end"}
 MAX_TRADING_DAYS = 330  # in a year; some exchanges have traded on Saturdays
 MAX_MACRO_AGE = 35  # days, which lets month-end rates serve
 
@@ -26,9 +25,25 @@ def _loose(identifier: str) -> str:
     return re.sub(r"\.0+$", "", identifier.casefold()).lstrip("0")
 
 
-def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings, *, whole_history: bool = True) -> Tables:
-    """The tables without the rows of unknown firms, which are reported."""
-    for kind in ("firms", "market", "statements", "macro"):
+def known_rows(
+    table: pd.DataFrame, column: str, firms: pd.DataFrame, listed: pd.DataFrame, unknown: list[str], findings: Findings
+) -> pd.DataFrame:
+    """The rows whose id is one of `firms`. Ids that are not even `listed` are reported in `unknown`."""
+    ids = table[column]
+    if (strange := positions(ids, listed["firm_id"]) < 0).any():
+        loosely = set(map(_loose, listed["firm_id"]))
+        respelt = ids.isin([name for name in ids[strange].unique() if _loose(name) in loosely])
+        advice = "is written differently in firms (leading zeros, case or decimals). Save ids as text, one way."
+        flag_rows(findings.errors, table, column, respelt, advice)
+        advice = "is not in the firms table, so its rows are left out. Add the firm or correct the id."
+        flag_rows(unknown, table, column, strange & ~respelt, advice)
+    known = positions(ids, firms["firm_id"]) >= 0
+    return table if known.all() else table[known].reset_index(drop=True)
+
+
+def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings) -> Tables:
+    """The tables, other than the market, without the rows of unknown firms, which are reported."""
+    for kind in ("firms", "statements", "macro"):
         if kind in tables and tables[kind].empty:
             findings.errors.append(f"The {kind} table has no usable rows. Add its data below the header.")
     tables = {kind: table for kind, table in tables.items() if len(table) or kind in ("events", *OPTIONAL_TABLES)}
@@ -41,38 +56,34 @@ def match_firms(tables: Tables, rules: pd.DataFrame, findings: Findings, *, whol
     firms = listed[covered].reset_index(drop=True)
     if firms.empty:
         return {}
-    matched, loosely = {"firms": firms}, set(map(_loose, listed["firm_id"]))
+    matched = {"firms": firms}
     for kind, table in tables.items():
         for column in (c for c, of in SCHEMAS[kind].columns.items() if of == "id" and kind != "firms"):
-            ids = table[column]
-            unknown = positions(ids, listed["firm_id"]) < 0
-            respelt = ids.isin([name for name in ids[unknown].unique() if _loose(name) in loosely])
-            advice = "is written differently in firms (leading zeros, case or decimals). Save ids as text, one way."
-            flag_rows(findings.errors, table, column, respelt, advice)
-            advice = "is not in the firms table, so its rows are left out. Add the firm or correct the id."
-            fatal = unknown.all() and kind not in OPTIONAL_TABLES
-            flag_rows(findings.errors if fatal else findings.warnings, table, column, unknown & ~respelt, advice)
-            if not (known := positions(ids, firms["firm_id"]) >= 0).all():
-                table = table[known].reset_index(drop=True)
-        if len(table) or kind not in DATED_MONEY:
+            fatal = kind not in OPTIONAL_TABLES and (positions(table[column], listed["firm_id"]) < 0).all()
+            table = known_rows(table, column, firms, listed, findings.errors if fatal else findings.warnings, findings)
+        if len(table) or kind != "statements":
             matched.setdefault(kind, table)
-    for kind in (kind for kind in DATED_MONEY if kind in matched and (whole_history or kind != "market")):
-        if len(absent := firms["firm_id"][~firms["firm_id"].isin(matched[kind]["firm_id"].unique())]):
-            findings.warnings.append(f"{kind} has no rows for {firms_named(absent)}, so there is no PD.")
+    ids = firms["firm_id"]
+    if "statements" in matched and len(absent := ids[~ids.isin(matched["statements"]["firm_id"].unique())]):
+        findings.warnings.append(f"statements has no rows for {firms_named(absent)}, so there is no PD.")
     return matched
 
 
-def check_currencies(tables: Tables, rules: pd.DataFrame, findings: Findings) -> None:
-    """Every amount must be convertible to its economy's currency, and should be to its group's."""
+def check_convertible(table: pd.DataFrame, factors: Floats, findings: Findings) -> None:
+    """Report the rows for which `to_local` found no factor."""
+    if "currency" in table:
+        advice = (
+            f"is not the currency of the firm's economy, and the fx table lacks a rate for one of them in the "
+            f"{MAX_RATE_AGE} days to that date. Add rates, or set the economy's currency in the economies setting."
+        )
+        flag_rows(findings.errors, table, "currency", np.isnan(factors), advice)
+
+
+def check_currencies(tables: Tables, days: pd.DataFrame | None, rules: pd.DataFrame, findings: Findings) -> None:
+    """Every amount must be convertible to its economy's currency, and should be to its group's on market `days`."""
     firms, fx = tables["firms"], tables.get("fx")
-    for kind, date in DATED_MONEY.items():
-        if kind in tables and "currency" in (table := tables[kind]):
-            lacking = np.isnan(to_local(table, date, economy_of(table, firms, rules), rules, fx))
-            advice = (
-                f"is not the currency of the firm's economy, and the fx table lacks a rate for one of them in the "
-                f"{MAX_RATE_AGE} days to that date. Add rates, or set the economy's currency in the economies setting."
-            )
-            flag_rows(findings.errors, table, "currency", lacking, advice)
+    if (table := tables.get("statements")) is not None:
+        check_convertible(table, to_local(table, "period_end", economy_of(table, firms, rules), rules, fx), findings)
     used = rules.loc[firms["economy"].unique().astype("str")]
     quoted = used[["currency", "group_currency"]].isin(quoted_currencies(fx)).all(axis=1)
     if len(local := used.index[~quoted & (used["currency"] != used["group_currency"])]):
@@ -80,8 +91,7 @@ def check_currencies(tables: Tables, rules: pd.DataFrame, findings: Findings) ->
             f"No fx rates link {some(local)} to the calibration group's currency, so index returns, size and M/B "
             "stay in local currency there. Add an fx table to follow the report."
         )
-    if "market" in tables:
-        days = _market_days(tables, rules)
+    if days is not None:
         lacking = np.isnan(to_group(days["date"], days["economy"].to_numpy(), rules, fx))
         for place, dates in days[lacking].groupby("economy")["date"]:
             findings.warnings.append(
@@ -93,12 +103,6 @@ def check_currencies(tables: Tables, rules: pd.DataFrame, findings: Findings) ->
         lacking = np.isnan(to_local(targets, "date", economy_of(deals, firms, rules, "acquirer_id"), rules, fx))
         advice = "reports in another currency than its acquirer, and fx has no rate for the deal's date. Add one."
         flag_rows(findings.errors, deals, "target_id", lacking, advice)
-
-
-def _market_days(tables: Tables, rules: pd.DataFrame) -> pd.DataFrame:
-    market = tables["market"]
-    by_economy = market["date"].groupby(economy_of(market, tables["firms"], rules)).unique()
-    return pd.concat([pd.DataFrame({"economy": place, "date": dates}) for place, dates in by_economy.items()])
 
 
 def _spell(dates: pd.Series) -> str:
@@ -115,11 +119,9 @@ def _check_common_end(last_day: pd.Series, rules: pd.DataFrame, findings: Findin
         )
 
 
-def check_macro(tables: Tables, rules: pd.DataFrame, findings: Findings) -> None:
+def check_macro(tables: Tables, market_days: pd.DataFrame, rules: pd.DataFrame, findings: Findings) -> None:
     """Prices must be daily, with an index and rates beside them."""
-    if "market" not in tables:
-        return
-    days = _market_days(tables, rules).groupby("economy")["date"]
+    days = market_days.groupby("economy")["date"]
     _check_common_end(days.max().set_axis(rules.index[days.max().index]), rules, findings)
     for place, dates in days:
         economy, spacing = rules.index[place], dates.sort_values().diff().dt.days.median()

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cri_lib.pieces import Table
+
 
 @dataclass(frozen=True)
 class InputTables:
     """Each table has the columns of its schema that the files had, and is sorted by its key."""
 
     firms: pd.DataFrame
-    market: pd.DataFrame
+    market: Table
     statements: pd.DataFrame
     events: pd.DataFrame
     macro: pd.DataFrame

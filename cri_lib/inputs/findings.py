@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,23 @@ class Findings:
             raise InputError("\n- ".join([f"{len(self.errors)} problems in the input:", *self.errors]))
 
 
+class _Flagged(str):
+    """A message on some cells, which can take in more cells with the same fault from a later part of the file."""
+
+    fault: tuple[str, str, str]
+    first_rows: list[int]
+    value: str
+    cells: int
+
+    def __new__(cls, fault: tuple[str, str, str], first_rows: list[int], value: str, cells: int) -> Self:
+        (source, column, advice), (row, *others) = fault, first_rows
+        more = cells - len(first_rows)
+        also = f" Likewise row {', '.join(map(str, others))}{f' and {more:,} more' if more else ''}."
+        text = super().__new__(cls, f"{source}, row {row}, column {column}: {value} {advice}{also if others else ''}")
+        text.fault, text.first_rows, text.value, text.cells = fault, first_rows, value, cells
+        return text
+
+
 def flag_cells(
     messages: list[str],
     source: str,
@@ -67,15 +84,15 @@ def flag_cells(
     advice: str,
 ) -> None:
     """If any cell is `bad`, add one message with the file, row, column, first value and remedy."""
-    places = np.flatnonzero(bad)
-    if len(places):
-        others = np.asarray(rows)[places[1 : 1 + _EXAMPLES]]
-        more = len(places) - 1 - len(others)
-        also = f" Likewise row {', '.join(map(str, others))}{f' and {more:,} more' if more else ''}."
-        messages.append(
-            f"{source}, row {np.asarray(rows)[places[0]]}, column {column}: "
-            f"{quoted(value_at(int(places[0])))} {advice}{also if len(others) else ''}"
-        )
+    if not len(places := np.flatnonzero(bad)):
+        return
+    fault, first_rows = (source, column, advice), np.asarray(rows)[places[: 1 + _EXAMPLES]].tolist()
+    for at, said in enumerate(messages):
+        if isinstance(said, _Flagged) and said.fault == fault:
+            first_rows = (said.first_rows + first_rows)[: 1 + _EXAMPLES]
+            messages[at] = _Flagged(fault, first_rows, said.value, said.cells + len(places))
+            return
+    messages.append(_Flagged(fault, first_rows, quoted(value_at(int(places[0]))), len(places)))
 
 
 def flag_rows(messages: list[str], table: pd.DataFrame, column: str, bad: Any, advice: str) -> None:

@@ -6,14 +6,18 @@ from pathlib import Path
 import pandas as pd
 
 from cri_lib.errors import InputError, suggest
+from cri_lib.files import sha256
 from cri_lib.inputs import consistency, plausibility
 from cri_lib.inputs.dataset import InputTables
 from cri_lib.inputs.findings import Findings
 from cri_lib.inputs.formats import SUFFIXES
+from cri_lib.inputs.market import MarketSurvey
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.schema import OPTIONAL_TABLES, SCHEMAS
-from cri_lib.inputs.tables import ORIGIN, load_table
+from cri_lib.inputs.sorting import Blocks
+from cri_lib.inputs.tables import ORIGIN, load_pieces, load_table
 from cri_lib.inputs.window import Window
+from cri_lib.pieces import joined
 from cri_lib.progress import progress_bar
 
 _TABLE_NAME = re.compile(rf"({'|'.join(SCHEMAS)})(?![a-z])")
@@ -38,6 +42,13 @@ def table_files(folder: Path) -> dict[str, list[Path]]:
     return {kind: [path for named, path in readable if named == kind] for kind in SCHEMAS}
 
 
+def input_checksums(folder: Path) -> dict[str, str]:
+    """The SHA-256 of each table's files, by name."""
+    return {
+        path.relative_to(folder).as_posix(): sha256(path) for paths in table_files(folder).values() for path in paths
+    }
+
+
 def read_folder(
     folder: Path, options: ReadOptions, rules: pd.DataFrame, window: Window | None = None
 ) -> tuple[InputTables | None, Findings]:
@@ -47,21 +58,33 @@ def read_folder(
     """
     findings, files = Findings(), table_files(folder)
     _check_file_names(folder, files, options, findings)
-    tables = {}
+    given, market, days = {}, None, None
     with progress_bar("reading tables", len(files), "table") as bar:
-        for kind, paths in files.items():
-            own_window = window if kind == "market" else None
-            if paths and (table := load_table(paths, folder, kind, options, findings, own_window)) is not None:
-                tables[kind] = table
+        for kind, paths in (pair for pair in files.items() if pair[0] != "market"):
+            if paths and (table := load_table(paths, folder, kind, options, findings)) is not None:
+                given[kind] = table
             bar.update()
-    tables = consistency.match_firms(tables, rules, findings, whole_history=window is None)
-    if "firms" in tables:
-        consistency.check_currencies(tables, rules, findings)
-        consistency.check_macro(tables, rules, findings)
-        plausibility.check(tables, rules, findings)
-    if any(kind not in tables for kind in SCHEMAS if files[kind] or kind not in OPTIONAL_TABLES):
+        tables = consistency.match_firms(given, rules, findings)
+        ids = tables["firms"]["firm_id"].tolist() if "firms" in tables else []
+        blocks = Blocks(ids[options.firms_at_once :: options.firms_at_once])
+        pieces = files["market"] and load_pieces(files["market"], folder, "market", options, findings, blocks, window)
+        if pieces and ids:
+            survey = MarketSurvey(tables, given["firms"], rules, findings)
+            surveyed = joined(survey.checked(pieces), several=len(blocks) > 1)
+            if survey.conclude(whole_history=window is None):
+                market, days = surveyed, survey.days
+    if ids:
+        consistency.check_currencies(tables, days, rules, findings)
+    if days is not None:
+        consistency.check_macro(tables, days, rules, findings)
+    if ids and "statements" in tables:
+        plausibility.check_statements(tables["statements"], findings)
+        if market is not None:
+            plausibility.check_units(tables, survey.at_statements, rules, findings)
+    wanted = (kind for kind in SCHEMAS if kind != "market" and (files[kind] or kind not in OPTIONAL_TABLES))
+    if market is None or any(kind not in tables for kind in wanted):
         return None, findings
-    return InputTables(**{kind: table.drop(columns=ORIGIN) for kind, table in tables.items()}), findings
+    return InputTables(market=market, **{kind: table.drop(columns=ORIGIN) for kind, table in tables.items()}), findings
 
 
 def _check_file_names(folder: Path, files: dict[str, list[Path]], options: ReadOptions, findings: Findings) -> None:

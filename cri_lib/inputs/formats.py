@@ -1,17 +1,17 @@
 """Opening an input file by what it holds, whatever its name says."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from cri_lib.arrays import Flags
+from cri_lib.arrays import Flags, Ints
 from cri_lib.errors import InputError
 from cri_lib.inputs.decoding import utf8_bytes
 from cri_lib.inputs.findings import Findings
-from cri_lib.inputs.headers import Headers
+from cri_lib.inputs.headers import Headers, Meaning
 from cri_lib.inputs.sheet import Cells, Sheet, too_large
 from cri_lib.inputs.text_files import split_text
 from cri_lib.inputs.workbooks import read_workbook
@@ -19,12 +19,13 @@ from cri_lib.inputs.workbooks import read_workbook
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".txt", ".txt.gz", ".xlsx", ".xlsm", ".parquet")
 RowFilter = Callable[[Sheet], Flags]
 MAX_PARQUET_ROWS = 500_000_000
+ROWS_AT_ONCE = 4_000_000
 
 
 def open_sheets(
     path: Path, source: str, headers: Headers, encoding: str, findings: Findings, keep: RowFilter | None = None
-) -> list[Sheet]:
-    """The file's cells: one sheet, or several from a workbook. `keep` picks rows by a sheet's dates."""
+) -> Iterable[Sheet]:
+    """One sheet of cells, or several from a workbook or long Parquet file. `keep` picks rows by their dates."""
     try:
         with path.open("rb") as file:
             magic = file.read(4)
@@ -35,7 +36,7 @@ def open_sheets(
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{source} is an old .xls or a password-protected workbook. Save it as plain .xlsx or CSV.")
     if magic == b"PAR1":
-        return [_read_parquet(path, source, headers, findings, keep)]
+        return _read_parquet(path, source, headers, findings, keep)
     if magic == b"PK\x03\x04":
         sheets = read_workbook(path, source, headers, findings)
     else:
@@ -43,18 +44,16 @@ def open_sheets(
     return [sheet.only(keep(sheet)) for sheet in sheets] if keep else sheets
 
 
-def _kept_rows(file: parquet.ParquetFile, columns: list[str], kept: Flags) -> pa.Table:
-    """Row groups with no row to keep are not read."""
-    sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
-    parts = [
-        file.read_row_group(group, columns).filter(pa.array(own))
-        for group, own in enumerate(np.split(kept, np.cumsum(sizes)[:-1]))
-        if own.any()
-    ]
-    return pa.concat_tables(parts) if parts else file.schema_arrow.empty_table().select(columns)
+def _runs_of_groups(file: parquet.ParquetFile) -> list[tuple[list[int], Ints]]:
+    """Consecutive row groups of a few million rows in all, and the numbers of their first row and of the one after."""
+    edges = np.cumsum([0, *(file.metadata.row_group(group).num_rows for group in range(file.num_row_groups))])
+    runs = np.split(np.arange(file.num_row_groups), np.flatnonzero(np.diff(edges[:-1] // ROWS_AT_ONCE)) + 1)
+    return [(run.tolist(), 1 + edges[[run.min(initial=len(edges) - 1), run.max(initial=-1) + 1]]) for run in runs]
 
 
-def _read_parquet(path: Path, source: str, headers: Headers, findings: Findings, keep: RowFilter | None) -> Sheet:
+def _read_parquet(
+    path: Path, source: str, headers: Headers, findings: Findings, keep: RowFilter | None
+) -> Iterator[Sheet]:
     try:
         with parquet.ParquetFile(path) as file:
             if file.metadata.num_rows > MAX_PARQUET_ROWS:
@@ -63,20 +62,23 @@ def _read_parquet(path: Path, source: str, headers: Headers, findings: Findings,
             if not headers.recognised(names):
                 raise headers.not_found(source, names)
             chosen = headers.choose(source, names, findings)
-            wanted, rows = [names[at] for at in chosen], np.arange(1, file.metadata.num_rows + 1, dtype=np.int32)
-            for name in (
-                name for name in wanted if pa.types.is_nested(file.schema_arrow.field(names.index(name)).type)
-            ):
-                raise InputError(f"{source}, column {name}: holds lists or records. Give one value a cell.")
-            if keep:
-                dated = [(names[at], meaning) for at, meaning in chosen.items() if meaning.column == "date"]
-                kept = keep(Sheet(source, [Cells(n, m, file.read([n]).column(0)) for n, m in dated], rows))
-                table, rows = _kept_rows(file, wanted, kept), rows[kept]
-            else:
-                table = file.read(wanted)
+            for at in (at for at in chosen if pa.types.is_nested(file.schema_arrow.field(at).type)):
+                raise InputError(f"{source}, column {names[at]}: holds lists or records. Give one value a cell.")
+
+            def sheet(groups: list[int], rows: Ints, columns: dict[int, Meaning]) -> Sheet:
+                table = file.read_row_groups(groups, [names[at] for at in columns])
+                at_of = {at: table.column_names.index(names[at]) for at in columns}
+                return Sheet(source, [Cells(names[at], m, table.column(at_of[at])) for at, m in columns.items()], rows)
+
+            dated = {at: meaning for at, meaning in chosen.items() if meaning.column == "date"}
+            # A window ends at the latest date seen so far, which is most often in the last rows.
+            for groups, edges in _runs_of_groups(file)[:: -1 if keep else 1]:
+                rows = np.arange(*edges, dtype=np.int32)
+                if keep is None:
+                    yield sheet(groups, rows, chosen)
+                elif (kept := keep(sheet(groups, rows, dated))).any():
+                    yield sheet(groups, rows, chosen).only(kept)
+                else:
+                    yield sheet([], rows[:0], chosen)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}). Copy or export it again.") from None
-    columns = [
-        Cells(names[at], meaning, table.column(table.column_names.index(names[at]))) for at, meaning in chosen.items()
-    ]
-    return Sheet(source, columns, rows)

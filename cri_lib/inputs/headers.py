@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.findings import Findings, some
 from cri_lib.inputs.options import ReadOptions
-from cri_lib.inputs.schema import SCHEMAS
+from cri_lib.inputs.schema import SCHEMAS, Schema
 from cri_lib.reference import vendor_columns
 
 SEARCHED_ROWS = 100
@@ -33,8 +33,9 @@ class Meaning:
 class Headers:
     """The headers known for one kind of table."""
 
-    def __init__(self, kind: str, options: ReadOptions) -> None:
-        self.kind, self._columns = kind, SCHEMAS[kind].columns
+    def __init__(self, kind: str, options: ReadOptions, schema: Schema | None = None) -> None:
+        self.kind, self._schema = kind, schema or SCHEMAS[kind]
+        self._columns = self._schema.columns
         self._meanings = {
             squeezed(row.header): Meaning(
                 row.column,
@@ -64,7 +65,7 @@ class Headers:
 
     def not_found(self, source: str, first_row: Sequence[object]) -> InputError:
         """The error for a file in which no row looks like a header."""
-        wanted = ", ".join((*SCHEMAS[self.kind].filled, *SCHEMAS[self.kind].required))
+        wanted = ", ".join((*self._schema.filled, *self._schema.required))
         return InputError(
             f"{source}: no header for a {self.kind} table in the first {SEARCHED_ROWS} rows (the file starts with "
             f"{some(repr(str(cell)[:30]) for cell in first_row) or 'nothing'}). It needs a row naming {wanted}; "
@@ -75,6 +76,8 @@ class Headers:
         """The position and meaning of each column to read."""
         headers = ["" if cell is None else str(cell).strip() for cell in cells]
         known = [(self._meanings[squeezed(h)], at) for at, h in enumerate(headers) if squeezed(h) in self._meanings]
+        if self._schema.others:
+            known += [(Meaning(h, 0), at) for at, h in enumerate(headers) if h and squeezed(h) not in self._meanings]
         chosen: dict[str, tuple[int, Meaning]] = {}
         for meaning, at in sorted(known, key=lambda pair: pair[0].rank):
             first, preferred = chosen.setdefault(meaning.column, (at, meaning))

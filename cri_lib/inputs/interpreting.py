@@ -37,7 +37,7 @@ class Interpreter:
     def __init__(self, sheet: Sheet, schema: Schema, options: ReadOptions, findings: Findings) -> None:
         self._sheet, self._schema, self._options, self._findings = sheet, schema, options, findings
         self.failed = np.zeros(len(sheet.rows), dtype=bool)
-        of_kind = [(cells, schema.columns[cells.meaning.column]) for cells in sheet.columns]
+        of_kind = [(cells, schema.kind_of(cells.meaning.column)) for cells in sheet.columns]
         commas = options.decimal_mark == "comma" or (options.decimal_mark == "auto" and sheet.separator == ";")
         self._numerals = {c.header: read_numerals(c.values, commas) for c, kind in of_kind if kind in NUMERIC}
         if any(numerals.marks[1] for numerals in self._numerals.values()) and not commas:
@@ -52,7 +52,7 @@ class Interpreter:
 
     def column(self, cells: Cells) -> Any:
         """The typed values of one column."""
-        kind = self._schema.columns[cells.meaning.column]
+        kind = self._schema.kind_of(cells.meaning.column)
         if kind in NUMERIC:
             return self._numbers(cells, kind)
         if kind == "date":
@@ -134,7 +134,7 @@ class Interpreter:
                 )
                 self._refuse(cells, ~percent & (np.abs(values) > HIGHEST_PLAUSIBLE_RATE), advice)
             percent = percent | (self._options.rate_unit == "percent")
-        if kind not in ("rate", "share", "weight"):
+        if kind not in ("rate", "share", "weight", "number"):
             self._refuse(cells, percent, "is a percentage, where an amount is needed. Correct it.")
         values = np.where(percent, values / 100, values if meaning.scale == 1 else values / (1 / meaning.scale))
         if meaning.vendor == "CRSP" and meaning.column == "price":

@@ -33,6 +33,9 @@ class ReadOptions(Options):
     )
     encoding: str = Field(default="auto", description="Encoding of text files that are not Unicode, such as cp1250")
     default_economy: str = Field(default="", description="Economy of firms and macro files without that column")
+    firms_at_once: int = Field(
+        default=3000, ge=10, description="Firms whose daily rows are held in memory together; no result depends on it"
+    )
 
     @field_validator("encoding")
     @classmethod

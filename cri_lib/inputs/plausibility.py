@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from cri_lib.arrays import Floats, Ints
 from cri_lib.inputs.consistency import Tables, economy_of
 from cri_lib.inputs.currencies import to_local
 from cri_lib.inputs.findings import Findings, firms_named, flag_rows
 from cri_lib.inputs.schema import CASH_PARTS, LIABILITY_PROXIES
-from cri_lib.lookup import latest_values, positions
+from cri_lib.lookup import positions
 
 # Market cap over total assets: about 0.1 for banks and 1 for others, so a factor of 1,000 falls well outside.
 USUAL_FOR_ECONOMY = (0.02, 20.0)
@@ -16,15 +17,10 @@ UNIT_JUMP = 200.0
 TINY_EQUITY = 0.001
 
 
-def check(tables: Tables, rules: pd.DataFrame, findings: Findings) -> None:
-    """Add findings for whichever of the tables could be read."""
-    if "statements" in tables:
-        _absent_columns(tables["statements"], findings)
-        _balance_sheets(tables["statements"], findings)
-    if "market" in tables:
-        _prices(tables["market"], findings)
-    if "market" in tables and "statements" in tables:
-        _units(tables, rules, findings)
+def check_statements(statements: pd.DataFrame, findings: Findings) -> None:
+    """Say what absent columns mean for the model, and name odd balance sheets."""
+    _absent_columns(statements, findings)
+    _balance_sheets(statements, findings)
 
 
 def _absent_columns(statements: pd.DataFrame, findings: Findings) -> None:
@@ -59,25 +55,21 @@ def _balance_sheets(statements: pd.DataFrame, findings: Findings) -> None:
     flag_rows(findings.warnings, statements, "total_liabilities", parts > 1.01 * liabilities, advice)
 
 
-def _prices(market: pd.DataFrame, findings: Findings) -> None:
-    caps = market.groupby("firm_id")["market_cap"].agg(["min", "max", "count"])
-    if not caps["count"].any():
-        findings.errors.append(
-            "market, column market_cap: every row is blank. Fill it, or drop it and give price and shares."
-        )
-    if len(flat := caps.index[(caps["min"] == caps["max"]) & (caps["count"] > 20)]):
-        findings.warnings.append(f"market: the cap of {firms_named(flat)} never moves, so there is no DTD.")
+def flag_jumps(table: pd.DataFrame, column: str, values: pd.Series, firm: Ints, findings: Findings) -> None:
+    """Warn of steps in a firm's `values`, the column in local currency, that look like a change of unit."""
+    given, jump = np.flatnonzero(values.notna()), np.zeros(len(table), dtype=bool)
+    steps = np.abs(np.diff(np.log(values.to_numpy()[given].clip(min=1e-300))))
+    jump[given[1:]] = (steps > np.log(UNIT_JUMP)) & (np.diff(firm[given]) == 0)
+    advice = f"is over {UNIT_JUMP:g} times more or less than the firm's previous value. Check for a change of unit."
+    flag_rows(findings.warnings, table, column, jump, advice)
 
 
-def _units(tables: Tables, rules: pd.DataFrame, findings: Findings) -> None:
-    firms, market, statements, fx = tables["firms"], tables["market"], tables["statements"], tables.get("fx")
+def check_units(tables: Tables, cap: Floats, rules: pd.DataFrame, findings: Findings) -> None:
+    """Compare each statement with the `cap` at its period end."""
+    firms, statements = tables["firms"], tables["statements"]
     firm, economy = positions(statements["firm_id"], firms["firm_id"]), economy_of(statements, firms, rules)
-    factor = to_local(statements, "period_end", economy, rules, fx)
+    factor = to_local(statements, "period_end", economy, rules, tables.get("fx"))
     assets = statements["total_assets"] * factor
-    caps = market["market_cap"] * to_local(market, "date", economy_of(market, firms, rules), rules, fx)
-    priced = positions(market["firm_id"], firms["firm_id"])
-    cap = latest_values(priced, market["date"], caps, firm, statements["period_end"], within=31)
-
     remedy = "Caps and statements seem to be in different units or currencies; use money_scale or a currency column."
     by_firm = (cap / assets).groupby(firm).median().dropna()
     by_economy = by_firm.groupby(firms["economy"].astype("str").to_numpy()[by_firm.index])
@@ -97,13 +89,4 @@ def _units(tables: Tables, rules: pd.DataFrame, findings: Findings) -> None:
     advice = "is over 1,000 times the market cap. DTD is computed, but rests on a sliver of equity; check the units."
     tiny = cap < TINY_EQUITY * statements["total_liabilities"] * factor
     flag_rows(findings.warnings, statements, "total_liabilities", tiny, advice)
-    advice = f"is over {UNIT_JUMP:g} times more or less than the firm's previous value. Check for a change of unit."
-    for table, column, values, owner in (
-        (statements, "total_assets", assets, firm),
-        (market, "market_cap", caps, priced),
-    ):
-        given = np.flatnonzero(values.notna())
-        jump = np.zeros(len(table), dtype=bool)
-        steps = np.abs(np.diff(np.log(values.to_numpy()[given].clip(min=1e-300))))
-        jump[given[1:]] = (steps > np.log(UNIT_JUMP)) & (np.diff(owner[given]) == 0)
-        flag_rows(findings.warnings, table, column, jump, advice)
+    flag_jumps(statements, "total_assets", assets, firm, findings)

@@ -4,9 +4,21 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Kind = Literal[
-    "id", "text", "date", "label", "currency", "tenor", "money", "signed_money", "amount", "rate", "share", "weight"
+    "id",
+    "text",
+    "date",
+    "label",
+    "currency",
+    "tenor",
+    "money",
+    "signed_money",
+    "amount",
+    "rate",
+    "share",
+    "weight",
+    "number",
 ]
-NUMERIC: tuple[Kind, ...] = ("money", "signed_money", "amount", "rate", "share", "weight")
+NUMERIC: tuple[Kind, ...] = ("money", "signed_money", "amount", "rate", "share", "weight", "number")
 
 BALANCE_SHEET = ("total_assets", "total_liabilities", "current_liabilities", "long_term_debt", "current_assets", "cash")
 LIABILITY_PROXIES = ("short_term_debt", "other_short_term_liabilities", "acceptances", "repos")
@@ -27,6 +39,11 @@ class Schema:
     required: tuple[str, ...] = ()
     versions: tuple[str, ...] = ()
     substitutes: dict[str, str] = field(default_factory=dict)
+    others: Kind | None = None
+
+    def kind_of(self, column: str) -> Kind:
+        """With `others`, a column of any other name is read too."""
+        return self.columns.get(column, self.others) or self.columns[column]
 
 
 SCHEMAS = {

@@ -22,6 +22,7 @@ class Window:
     months: int
     end: pd.Timestamp | None = None
     _latest: np.datetime64 = field(default=np.datetime64("1000-01-01"), init=False)
+    _found: bool = field(default=False, init=False)
 
     def _outside(self, dates: np.ndarray) -> Flags:
         last = self._latest if self.end is None else self.end.to_datetime64()
@@ -37,13 +38,17 @@ class Window:
         dates = interpreter.column(dated[0])
         dates[interpreter.failed] = np.datetime64("NaT")
         self._latest = dates[~np.isnat(dates)].max(initial=self._latest)
-        return ~self._outside(dates)
+        inside = ~self._outside(dates)
+        self._found |= bool(inside.any())
+        return inside
 
     def cut(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table without any rows that were read before a later date was seen."""
-        table = table[~self._outside(table["date"].to_numpy())].reset_index(drop=True)
-        if table.empty and self.end is not None:
+        return table[~self._outside(table["date"].to_numpy())].reset_index(drop=True)
+
+    def require_rows(self) -> None:
+        """Raise if a date was asked for, and no row read so far is in its window."""
+        if not self._found and self.end is not None:
             raise InputError(
                 f"The market table has no rows in the {self.months} months to {self.end:%Y-%m-%d}. Check the date."
             )
-        return table

@@ -23,8 +23,8 @@ from cri_lib.intensity.recursion import Recursion, joined, outdated
 from cri_lib.intensity.sample import EVENTS_ARE, Sample, sample_of
 from cri_lib.intensity.stand_in_sampler import sample_with_stand_in
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import resample
 from cri_lib.reference import DEFAULT
+from cri_lib.tempering import resample
 from cri_lib.validation import validated
 
 _RENEWAL_PARTICLES = 100
@@ -46,6 +46,7 @@ def calibrate(
     long_run: Iterable[str] = (),
     sampler: str = "stand_in",
     prior_deviation: float = 5.0,
+    smooth: Iterable[str] = (),
 ) -> Model:
     """Fit forward default and other-exit intensities, exp(beta(h) . (1, x)) a year, by tempered SMC.
 
@@ -65,6 +66,9 @@ def calibrate(
             tend to a level of their own and not to zero.
         sampler: "stand_in", or "direct" for the far slower sampler that checks it.
         prior_deviation: Of the normal prior on each curve's weights, per standard deviation of its covariate.
+        smooth: Covariates whose effect may bend. Each gets a spline on its ranks, learnt before the curves and
+            shared by all horizons; `Model.explain` shows it. Coefficients then apply to the bent covariate, and
+            their intervals take the spline as known.
 
     Raises:
         InputError: For unusable tables or arguments, and for too few defaults. A usable but doubtful fit
@@ -81,6 +85,7 @@ def calibrate(
         long_run=_names(long_run),
         sampler=sampler,
         prior_deviation=prior_deviation,
+        smooth=_names(smooth),
     )
     return fit(panel, events, last_date, periods_per_year, options)
 
@@ -116,7 +121,8 @@ def checked_options(**given: Any) -> FitOptions:
             raise InputError(f"Covariate {name!r} needs a text name of its own, other than '{INTERCEPT}'.")
     options = validated(FitOptions, given)
     broken = [one.covariate for one in options.breaks if one.covariate != INTERCEPT]
-    for argument, names in (("nonpositive", options.nonpositive), ("long_run", options.long_run), ("breaks", broken)):
+    named = {"nonpositive": options.nonpositive, "long_run": options.long_run, "smooth": options.smooth}
+    for argument, names in {**named, "breaks": broken}.items():
         for name in (name for name in names if name not in covariates):
             known = [*covariates, INTERCEPT] if argument == "breaks" else covariates
             raise InputError(f"{argument} names '{name}', which is no covariate. {suggest(name, known)}")
@@ -142,7 +148,8 @@ def fit(
 
     Without `recursive` estimates the fit is quicker, and has no intervals.
     """
-    sample = sample_of(panel, events, end, per_year, options)
+    with threadpool_limits(1, user_api="blas"):
+        sample = sample_of(panel, events, end, per_year, options)
     if not recursive:
         sample = replace(sample, periods={kind: periods[-1:] for kind, periods in sample.periods.items()})
     posteriors, notes = {}, list(sample.notes)
@@ -161,7 +168,7 @@ def fit(
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     shape = sample.covariates, options.horizons, int(per_year), end
-    return Model(*shape, sample.counts, tuple(notes), options, posteriors, sample.breaks)
+    return Model(*shape, sample.counts, tuple(notes), options, posteriors, sample.breaks, sample.shapes)
 
 
 def _reusable(earlier: Model, sample: Sample, kind: str, options: FitOptions) -> Posterior | None:

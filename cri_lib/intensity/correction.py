@@ -14,7 +14,7 @@ from cri_lib.intensity.newton import expand_at_mode, plain_particle
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.stand_in import Calendar, Quadratic
-from cri_lib.intensity.tempering import Cloud, Move, cross, effective_size, metropolis, normalised
+from cri_lib.tempering import Cloud, Move, cross, effective_size, metropolis, normalised
 
 _GUIDE_POINTS, _EXPANSION_POINTS = 8, 32
 _STARTS = 3

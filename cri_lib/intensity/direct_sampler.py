@@ -17,8 +17,8 @@ from cri_lib.intensity.posterior import NEW_DATA, RESTART, Posterior, Trail
 from cri_lib.intensity.prior import Prior, curve_moments, fitted_normal
 from cri_lib.intensity.stand_in import Calendar, calendar_of
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import Cloud, Move, cross, metropolis
 from cri_lib.progress import progress_bar
+from cri_lib.tempering import Cloud, Move, cross, metropolis
 
 WALK_SCALE = 0.2
 RESTART_EVERY = 10

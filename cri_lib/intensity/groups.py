@@ -1,21 +1,24 @@
 """One model per calibration group, with the coefficients that economies do not share (report 3.3)."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import pandas as pd
 from pydantic import Field, ValidationInfo, field_validator
 
-from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, columns_of
+from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, FIRM_SPECIFIC, columns_of
 from cri_lib.covariates.panel import CovariateOptions
 from cri_lib.errors import FitWarning, InputError, suggest
 from cri_lib.intensity.breaks import INTERCEPT, Break
 from cri_lib.intensity.calibration import checked_options, fit
 from cri_lib.intensity.model import Model
 from cri_lib.intensity.model_file import FitOptions
+from cri_lib.intensity.selection import select
 from cri_lib.reference import FINANCIAL, GroupRules, group_names, usual_breaks
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.tasks import each
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.lives import known_by
 
 
@@ -36,6 +39,10 @@ class CalibrationOptions(CovariateOptions):
     breaks: dict[str, list[Break]] = Field(
         default={},
         description="Structural breaks in place of a group's own: {india: [{covariate: intercept, date: 2016-05-31}]}",
+    )
+    smooth_effects: bool = Field(default=False, description="Let the effects of firm-specific covariates bend")
+    automatic_selection: bool = Field(
+        default=False, description="Choose each group's covariates, breaks and window by out-of-time likelihood"
     )
     second_seed: Literal["none", "smallest", "all"] = Field(
         default="smallest",
@@ -91,27 +98,94 @@ def group_covariates(rules: pd.DataFrame) -> list[str]:
     return [*names, FINANCIAL] if group["financial_dummy"] else names
 
 
-def fit_group(
-    group: str,
-    panel: pd.DataFrame,
-    cleaned: Cleaned,
-    options: CalibrationOptions,
-    earlier: Model | None = None,
-    *,
-    recursive: bool = True,
-) -> Model:
-    """One group's model, with its doubts in `notes` and not as warnings."""
-    rows, rules, end = panel[panel["group"] == group], options.rules(), options.end(cleaned)
-    fit_options = _fit_options(group, rules.loc[rows["economy"].unique()], options)
-    events, last_month = known_by(cleaned.events, end), cleaned.firms.groupby("group")["last_month"].max()[group]
-    if earlier and earlier.end > min(end, last_month):
-        raise InputError(
+def _fit_group(
+    rows: pd.DataFrame,
+    events: pd.DataFrame,
+    end: pd.Timestamp,
+    options: FitOptions,
+    selected: bool,
+    earlier: Model | None,
+    recursive: bool,
+) -> Model | str:
+    if earlier and earlier.end > end:
+        return (
             f"The model to update ends on {earlier.end:%Y-%m-%d}, after these data do. Give later data, or unset "
             "update_from."
         )
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        data = with_economy_terms(rows, rules, fit_options.covariates), events[events["firm_id"].isin(rows["firm_id"])]
-        return fit(*data, min(end, last_month), 12, fit_options, earlier, recursive=recursive)
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            if selected:
+                return _fit_selected(rows, events, end, options, earlier, recursive)
+            return fit(rows, events, end, 12, options, earlier, recursive=recursive)
+    except InputError as error:
+        return str(error)
+
+
+def group_sample(
+    group: str, panel: pd.DataFrame, cleaned: Cleaned, options: CalibrationOptions
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Timestamp, FitOptions]:
+    """A group's rows with the columns that its model needs, its events, their last date, and what to fit."""
+    rows, rules, end = panel[panel["group"] == group], options.rules(), options.end(cleaned)
+    fit_options = _fit_options(group, rules.loc[rows["economy"].unique()], options)
+    events, last_month = known_by(cleaned.events, end), cleaned.firms.groupby("group")["last_month"].max()[group]
+    rows = with_economy_terms(rows, rules, fit_options.covariates)[["firm_id", "date", *fit_options.covariates]]
+    return rows, events[events["firm_id"].isin(rows["firm_id"].unique())], min(end, last_month), fit_options
+
+
+def fit_groups(
+    groups: Sequence[str],
+    panel: pd.DataFrame,
+    cleaned: Cleaned,
+    options: CalibrationOptions,
+    earlier: Mapping[str, Model] | None = None,
+    *,
+    recursive: bool = True,
+) -> tuple[dict[str, Model], dict[str, str]]:
+    """The groups' models, with their doubts in `notes` and not as warnings; and why any group has none."""
+    tasks = (
+        (
+            *group_sample(group, panel, cleaned, options),
+            options.automatic_selection,
+            (earlier or {}).get(group),
+            recursive,
+        )
+        for group in groups
+    )
+    found = dict(zip(groups, each("groups", _fit_group, tasks, len(groups)), strict=True))
+    models = {group: model for group, model in found.items() if isinstance(model, Model)}
+    return models, {group: why for group, why in found.items() if isinstance(why, str)}
+
+
+def _fit_selected(
+    rows: pd.DataFrame,
+    events: pd.DataFrame,
+    end: pd.Timestamp,
+    offered: FitOptions,
+    earlier: Model | None,
+    recursive: bool,
+) -> Model:
+    """A model of what `select` chooses among the offered covariates, with a note that says what that was."""
+    chosen = select(rows, events, offered.covariates, end)
+    lists = {
+        field: tuple(name for name in getattr(offered, field) if name in chosen.covariates)
+        for field in ("covariates", "nonpositive", "long_run", "smooth")
+    }
+    rows = rows[rows["date"] >= chosen.start] if chosen.start else rows
+    model = fit(
+        rows,
+        events,
+        end,
+        12,
+        offered.model_copy(update={**lists, "breaks": chosen.breaks}),
+        earlier,
+        recursive=recursive,
+    )
+    note = (
+        f"Automatic selection kept {', '.join(chosen.covariates) or 'no covariate'}, with "
+        f"{' and '.join(f'a step in {one.name}' for one in chosen.breaks) or 'no break'}, on the rows from "
+        f"{rows['date'].min():%Y-%m-%d}."
+    )
+    return replace(model, notes=(note, *model.notes))
 
 
 def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -> FitOptions:
@@ -124,6 +198,7 @@ def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -
             covariates=names,
             nonpositive=[column for measure in signed for column in columns_of(measure) if column in names],
             long_run=[name for name in names if name == FINANCIAL],
+            smooth=[name for name in names if options.smooth_effects and name.startswith(tuple(FIRM_SPECIFIC))],
             breaks=options.breaks.get(group, usual),
             **options.model_dump(include={"seed", "horizons", "particles", "sampler", "prior_deviation"}),
         )
@@ -138,14 +213,10 @@ def calibrate_groups(
 
     The other groups get a warning; it is an error if all do.
     """
-    models, refused, economies = {}, {}, panel.groupby("group")["economy"].unique()
+    economies = panel.groupby("group")["economy"].unique()
     for group, own in economies.items():
         _fit_options(str(group), options.rules().loc[own], options)  # a wrong setting stops the run, and early
-    for group in economies.index:
-        try:
-            models[group] = fit_group(group, panel, cleaned, options, (earlier or {}).get(group))
-        except InputError as error:
-            refused[group] = str(error)
+    models, refused = fit_groups(list(economies.index), panel, cleaned, options, earlier)
     if not models:
         raise InputError("\n".join(f"{group}: {why}" for group, why in refused.items()))
     notes = [f"{group}: No model and no PDs. {why}" for group, why in refused.items()]
@@ -161,4 +232,4 @@ def refit_with_next_seed(
     by_size = sorted(models, key=lambda group: models[group].counts["defaults"])
     chosen = {"none": [], "smallest": by_size[:1], "all": list(models)}[options.second_seed]
     reseeded = options.model_copy(update={"seed": options.seed + 1, "particles": min(options.particles, 250)})
-    return {group: fit_group(group, panel, cleaned, reseeded) for group in chosen}
+    return fit_groups(chosen, panel, cleaned, reseeded)[0]

@@ -14,7 +14,7 @@ from cri_lib.intensity.posterior import RESTART, Trail
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.stand_in import Quadratic
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import Cloud, Move, Step, cross, effective_size, normalised
+from cri_lib.tempering import Cloud, Move, Step, cross, effective_size, normalised
 
 _CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the cloud
 _EXACT_ESS_SHARE = 0.1

@@ -17,6 +17,7 @@ from cri_lib.intensity.nelson_siegel import REPORT_NAMES, curves
 from cri_lib.intensity.posterior import Posterior
 from cri_lib.intensity.probabilities import cumulative_pd
 from cri_lib.intensity.recursion import Recursion, half_widths
+from cri_lib.intensity.shapes import Shape, bent
 from cri_lib.periods import fractional_month, month_end
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
@@ -53,6 +54,7 @@ class Model:
     _options: model_file.FitOptions = field(repr=False)
     _posteriors: Mapping[str, Posterior] = field(repr=False)
     breaks: Mapping[str, tuple[Break, ...]] = field(repr=False)
+    _shapes: Mapping[str, Mapping[str, Shape]] = field(repr=False)
 
     def predict(self, panel: pd.DataFrame, horizons: int | Iterable[int]) -> pd.DataFrame:
         """Cumulative PDs (report Eq. 9): a row per row of `panel`, a column per horizon in periods.
@@ -61,19 +63,21 @@ class Model:
         also needs each row's `date`.
         """
         periods = _periods(horizons)
-        design, pds = design_matrix(panel, self.covariates), np.empty((len(panel), len(periods)))
+        design, pds = design_of(self, panel), np.empty((len(panel), len(periods)))
+        for_exits = design_of(self, panel, OTHER_EXIT) if any(self._shapes.values()) else design
         for rows, default, other in curves_by_date(self, panel, self._times(int(periods.max()))):
-            pds[rows] = cumulative_pd(design[rows], default, other, 1 / self.periods_per_year, periods)
+            pds[rows] = cumulative_pd(design[rows], default, other, 1 / self.periods_per_year, periods, for_exits[rows])
         return pd.DataFrame(pds, index=panel.index, columns=periods)
 
     def explain(self, panel: pd.DataFrame, horizon: int = 1) -> pd.DataFrame:
         """Each covariate's contribution, coefficient times value, to the log default intensity of one forward period.
 
         A row per row of `panel`, and a column for the intercept and each covariate. A row adds up to the log of
-        the intensity a year, so the difference of two rows says which covariates changed it.
+        the intensity a year, so the difference of two rows says which covariates changed it. A `smooth`
+        covariate's value is the bent one.
         """
         times = self._times(int(_periods([horizon])[0]))[-1:]
-        terms = design_matrix(panel, self.covariates)
+        terms = design_of(self, panel)
         for rows, default, _ in curves_by_date(self, panel, times):
             terms[rows] *= default
         return pd.DataFrame(terms, panel.index, [INTERCEPT, *self.covariates])
@@ -213,6 +217,16 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 def options_of(model: Model) -> model_file.FitOptions:
     """What the model was asked to be."""
     return model._options
+
+
+def shapes_of(model: Model, intensity: str = DEFAULT) -> Mapping[str, Shape]:
+    """The smooth effects, by covariate."""
+    return model._shapes.get(intensity, {})
+
+
+def design_of(model: Model, panel: pd.DataFrame, intensity: str = DEFAULT) -> Floats:
+    """What the coefficients of one intensity multiply."""
+    return bent(design_matrix(panel, model.covariates), model.covariates, shapes_of(model, intensity))
 
 
 def posterior_of(model: Model, intensity: str = DEFAULT) -> Posterior:

@@ -15,6 +15,7 @@ from cri_lib.arrays import Floats
 from cri_lib.intensity.breaks import Break, curve_names, transitions_of
 from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, PATH_COLUMNS, Posterior
 from cri_lib.intensity.recursion import RECORDED_MONTHS, Recursion
+from cri_lib.intensity.shapes import Shape
 from cri_lib.reference import DEFAULT
 from cri_lib.stored import Stored
 
@@ -34,6 +35,7 @@ class FitOptions(BaseModel):
     nonpositive: tuple[str, ...]
     breaks: tuple[Break, ...] = ()
     long_run: tuple[str, ...] = ()
+    smooth: tuple[str, ...] = ()
     sampler: Literal["stand_in", "direct"]
     prior_deviation: FiniteFloat = Field(gt=0)
 
@@ -54,6 +56,7 @@ class _StoredPosterior(BaseModel):
     correction_ess: float | None
     intercept_only: bool = False
     breaks: tuple[Break, ...] = ()
+    shapes: dict[str, Shape] = {}
     recursion: _StoredRecursion | None = None
 
     def update_format_1(self) -> None:
@@ -73,6 +76,8 @@ class _StoredPosterior(BaseModel):
         size, parameters = len(curve_names(self.breaks, names)), np.array(self.parameters)
         if parameters.shape != (len(self.weights), size, 4):
             raise ValueError("particles, weights and covariates differ in number")
+        if not set(self.shapes) <= set(names):
+            raise ValueError("a shape belongs to no covariate")
         if min(self.weights) < 0 or abs(sum(self.weights) - 1) > 1e-9:
             raise ValueError("the weights are not probabilities")
         if set(self.path) != set(PATH_COLUMNS):
@@ -92,7 +97,8 @@ class _StoredPosterior(BaseModel):
 
 class _StoredModel(Stored):
     FORMAT: ClassVar[str] = "cri-model"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
+    SEALED: ClassVar[bool] = True
     REMEDY: ClassVar[str] = "Give a file written by Model.save, such as a run's models/GROUP.json, or calibrate again."
 
     covariates: tuple[str, ...]
@@ -137,6 +143,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
             "correction_ess": posterior.correction_ess,
             "intercept_only": posterior.breaks.columns == 1,
             "breaks": fields["breaks"][name],
+            "shapes": fields["_shapes"][name],
             "recursion": (recursion := posterior.recursion)
             and {
                 "periods": recursion.periods.tolist(),
@@ -160,4 +167,5 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             name: one.restored(stored.covariates, stored.horizons) for name, one in stored.intensities.items()
         },
         "breaks": {name: one.breaks for name, one in stored.intensities.items()},
+        "_shapes": {name: one.shapes for name, one in stored.intensities.items()},
     }

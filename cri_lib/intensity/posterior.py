@@ -10,7 +10,7 @@ from cri_lib.intensity.breaks import Transitions, mean_shifts, shifts, with_shif
 from cri_lib.intensity.form import Form
 from cri_lib.intensity.nelson_siegel import LOG_DECAY, curves, to_report
 from cri_lib.intensity.recursion import Recursion, estimate_at, joined
-from cri_lib.intensity.tempering import Step, distinct_size
+from cri_lib.tempering import Step, distinct_size
 
 # Why a bridge was crossed.
 NEW_DATA, RESTART, RECENTRING, CORRECTION = "new data", "re-initialisation", "re-centring", "exact correction"

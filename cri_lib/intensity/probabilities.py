@@ -8,7 +8,9 @@ from cri_lib.arrays import Floats, Ints
 
 # Row by row and in strict arithmetic, so that a firm's PD is the same to the last digit whichever rows come with it.
 @njit(parallel=True, cache=True)
-def _cumulative(design: Floats, default: Floats, other_exit: Floats, period_length: float, horizons: Ints) -> Floats:
+def _cumulative(
+    design: Floats, for_exits: Floats, default: Floats, other_exit: Floats, period_length: float, horizons: Ints
+) -> Floats:
     pds = np.empty((len(design), len(horizons)))
     for i in prange(len(design)):
         so_far, survival, total = np.empty(len(default)), 1.0, 0.0
@@ -16,7 +18,7 @@ def _cumulative(design: Floats, default: Floats, other_exit: Floats, period_leng
             log_default = log_other = 0.0
             for j in range(design.shape[1]):
                 log_default += default[k, j] * design[i, j]
-                log_other += other_exit[k, j] * design[i, j]
+                log_other += other_exit[k, j] * for_exits[i, j]
             jumps = period_length * np.exp(log_default)
             total += survival * -np.expm1(-jumps)
             survival *= np.exp(-jumps - period_length * np.exp(log_other))
@@ -27,13 +29,20 @@ def _cumulative(design: Floats, default: Floats, other_exit: Floats, period_leng
 
 
 def cumulative_pd(
-    design: Floats, default: Floats, other_exit: Floats | None, period_length: float, horizons: Ints
+    design: Floats,
+    default: Floats,
+    other_exit: Floats | None,
+    period_length: float,
+    horizons: Ints,
+    for_exits: Floats | None = None,
 ) -> Floats:
     """The chance of default within each of `horizons` periods, before any other exit: (rows, horizons).
 
-    `design` is (rows, curves) with a leading one; the coefficients are (forward periods, curves).
+    `design` is (rows, curves) with a leading one; the coefficients are (forward periods, curves). `for_exits` is
+    the design of the other exits, if that differs.
     """
     if other_exit is None:
         other_exit = np.zeros_like(default)
         other_exit[:, 0] = -np.inf
-    return _cumulative(design, np.array(default, order="C"), np.array(other_exit, order="C"), period_length, horizons)
+    coefficients = np.array(default, order="C"), np.array(other_exit, order="C")
+    return _cumulative(design, design if for_exits is None else for_exits, *coefficients, period_length, horizons)

@@ -13,6 +13,7 @@ from cri_lib.intensity.breaks import Break
 from cri_lib.intensity.model import design_matrix
 from cri_lib.intensity.model_file import FitOptions
 from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
+from cri_lib.intensity.shapes import Shape, bent, learn_shapes
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
 EVENTS_ARE = {DEFAULT: "defaults", OTHER_EXIT: "other exits"}
@@ -22,7 +23,7 @@ EVENTS_ARE = {DEFAULT: "defaults", OTHER_EXIT: "other exits"}
 class Sample:
     """The covariates that the data support, and by intensity the risk sets, breaks and periods to estimate at.
 
-    Rows are in order of month.
+    Rows are in order of month, and their covariates are bent by the `shapes`.
     """
 
     covariates: tuple[str, ...]
@@ -31,6 +32,7 @@ class Sample:
     periods: dict[str, Ints]
     counts: dict[str, int]
     notes: list[str]
+    shapes: dict[str, dict[str, Shape]]
 
 
 def sample_of(
@@ -59,12 +61,14 @@ def sample_of(
     found = {kind: support.firms_with_event(firm, risk.event) for kind, risk in risks.items()}
     support.check_defaults(found[DEFAULT], len(kept))
     notes += _simplify(risks, found[OTHER_EXIT])
-    breaks = {}
+    breaks, shapes = {}, {}
     for kind, risk in risks.items():
         fitted = names[: risk.design.shape[1] - 1]
         asked = [one for one in options.breaks if kind == DEFAULT or one.other_exit]
         breaks[kind], left_out = support.usable_breaks(asked, risk, firm, fitted, EVENTS_ARE[kind])
         notes += support.thin_evidence(risk, firm, fitted, EVENTS_ARE[kind]) + left_out
+        shapes[kind] = learn_shapes(risk, firm, fitted, options.smooth, options.nonpositive if kind == DEFAULT else ())
+        risks[kind] = replace(risk, design=bent(risk.design, fitted, shapes[kind]))
     counts: dict[str, Any] = {
         "rows": len(used),
         "firms": len(np.unique(firm)),
@@ -76,7 +80,7 @@ def sample_of(
         "events_without_rows": outcomes.unmatched_events,
     }
     periods = {kind: _recursive_periods(risk, firm, breaks[kind]) for kind, risk in risks.items()}
-    return Sample(names, risks, breaks, periods, {name: int(count) for name, count in counts.items()}, notes)
+    return Sample(names, risks, breaks, periods, {name: int(count) for name, count in counts.items()}, notes, shapes)
 
 
 def _simplify(risks: dict[str, RiskSets], other_exits: int) -> list[str]:

@@ -26,8 +26,8 @@ from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, RECENTRING, RESTAR
 from cri_lib.intensity.prior import fitted_normal
 from cri_lib.intensity.stand_in import calendar_of
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import cross, effective_size, normalised
 from cri_lib.progress import progress_bar
+from cri_lib.tempering import cross, effective_size, normalised
 
 REWEIGHT_ONLY_ESS_SHARE = 0.5
 _SEARCHES, _SCOUTS = 2, 64

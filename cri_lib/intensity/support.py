@@ -14,7 +14,7 @@ from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import Posterior
 from cri_lib.intensity.stand_in import calendar_of
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import MAX_MOVES, MIN_ESS_SHARE, resample
+from cri_lib.tempering import MAX_MOVES, MIN_ESS_SHARE, resample
 
 MIN_EVENTS = 5
 COMFORTABLE_EVENTS_PER_CURVE = 5

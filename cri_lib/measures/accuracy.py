@@ -11,7 +11,7 @@ from cri_lib.arrays import Flags, Floats, Ints
 from cri_lib.intensity.outcomes import Outcomes, follow_firms
 from cri_lib.measures.grades import calibration_by_grade, yearly
 from cri_lib.measures.scoring import HORIZONS, PD_COLUMNS
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 MIN_DEFAULTS = 21
 ALL = "all"

@@ -12,7 +12,7 @@ from cri_lib.measures.daily import Daily
 from cri_lib.measures.distributions import at_least, default_count_distribution, loss_distribution
 from cri_lib.measures.holdings import held, on_common_days
 from cri_lib.measures.scoring import HORIZONS, PD_COLUMNS, Scores
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 KEYS = ["domicile", "sector"]
 _SMALLEST_KEPT = 1e-30  # tail probability at which a stored distribution ends

@@ -12,7 +12,7 @@ from cri_lib.measures.daily import pds_on, still_covered
 from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import BASES, Scores, by_model
 from cri_lib.merton.from_tables import Distances
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import alive_on
 
 _COLUMNS = ["firm_id", "date", "covariate", "value", "contribution"]

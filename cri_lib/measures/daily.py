@@ -1,6 +1,8 @@
 """PDs on any day (report 3.4)."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,20 @@ import pandas as pd
 from cri_lib.covariates.daily import daily_panel
 from cri_lib.lookup import carried_to, latest_values, positions
 from cri_lib.measures.model_set import ModelSet
-from cri_lib.measures.scoring import guarded_months, published, unguarded_pds, withhold, within_guard
+from cri_lib.measures.scoring import (
+    BORROWED,
+    guarded_months,
+    models_of,
+    published,
+    unguarded_pds,
+    withhold,
+    within_guard,
+)
 from cri_lib.merton.from_tables import Distances
 from cri_lib.periods import month_number
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.pieces import count_pieces
+from cri_lib.tasks import each
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import alive_on, trading_calendar
 
 AVERAGED_DAYS = 10  # for ratings
@@ -37,20 +49,32 @@ def pds_on(
 
     Past the last saved month, the saved medians of that month stand.
     """
-    last = days["date"].max()
+
+    def tasks() -> Iterator[tuple[Any, ...]]:
+        for part, own in cleaned.parts(days):
+            firms = cleaned.firms.loc[own["firm"].unique()]
+            needed = replace(saved, models=models_of(firms["group"], saved.models))
+            yield part, distances.of(firms["firm_id"]), needed, own, rules, days["date"].max()
+
+    return pd.concat(each("daily PDs", _part_pds, tasks(), count_pieces(cleaned.market))).sort_index()
+
+
+def _part_pds(
+    cleaned: Cleaned, distances: Distances, saved: ModelSet, days: pd.DataFrame, rules: pd.DataFrame, last: pd.Timestamp
+) -> pd.DataFrame:
     economy_medians = carried_to(saved.economy_medians, ["economy"], last)
     sector_medians = carried_to(saved.sector_medians, ["economy", "financial"], last)
     months, panel = daily_panel(cleaned, distances, days, economy_medians, saved.transforms, rules)
     rows = unguarded_pds(panel, sector_medians, saved.models, rules)
 
     # The guard's reference is the last PD that stood at an earlier month end.
-    guarded = rows.loc[rows["basis"] == "sector_median", "firm_id"].unique()
+    guarded = rows.loc[rows["basis"].isin(BORROWED), "firm_id"].unique()
     history = guarded_months(
         unguarded_pds(months[months["firm_id"].isin(guarded)], sector_medians, saved.models, rules)
     )
     firm, of = positions(history["firm_id"], guarded), positions(rows["firm_id"], guarded)
     before = latest_values(firm, history["date"], history["pd_12m"], of, rows["date"] - pd.Timedelta(days=1))
-    return withhold(rows, within_guard(rows["pd_12m"].to_numpy(), before))
+    return withhold(rows, within_guard(rows["pd_12m"].to_numpy(), before)).set_index(days.index)
 
 
 def trading_days(cleaned: Cleaned, firms: pd.DataFrame, first: pd.Timestamp, last: pd.Timestamp) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from cri_lib.measures.ratings import letters
 from cri_lib.measures.scoring import PD_COLUMNS, published, under_listed_ids
 from cri_lib.merton.from_tables import distances_at
 from cri_lib.periods import last_month_end
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import alive_on, last_trading_days
 
 # A blank is traced back a year, to a trend that may be a year old, whose level spans a year of one-year DTD windows.

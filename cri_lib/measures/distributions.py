@@ -75,7 +75,13 @@ def loss_distribution(pds: Any, losses: Any, *, unit: float | None = None) -> pd
         unit = 10 ** np.ceil(np.log10((amounts.sum() or _GRID_POINTS) / _GRID_POINTS))
     if not 0 < unit < np.inf or amounts.sum() / unit > _MOST_POINTS:
         raise InputError(f"unit={unit!r} must be positive and give under {_MOST_POINTS:,} grid points. Raise it.")
-    probabilities = _add_firms(values, np.round(amounts / unit, 9))
+    return mean_distribution(values[None], amounts, unit)
+
+
+def mean_distribution(pds: Floats, losses: Floats, unit: float) -> pd.Series:
+    """The mean of the loss distributions of equally likely rows of PDs."""
+    steps = np.round(losses / unit, 9)
+    probabilities = np.asarray(sum(_add_firms(row, steps) for row in pds)) / len(pds)
     return pd.Series(probabilities, pd.Index(unit * np.arange(len(probabilities)), name="loss"), name="probability")
 
 

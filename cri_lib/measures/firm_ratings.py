@@ -14,7 +14,7 @@ from cri_lib.measures.rating_boundaries import Population, fit_boundaries, year_
 from cri_lib.measures.ratings import BASIS_POINTS, letters, smoothed_rates
 from cri_lib.measures.scoring import Scores, under_listed_ids
 from cri_lib.reference import rating_scale
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 DEFAULTED, LEFT, UNRATED = "Default", "Other exit", "No PD"
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from cri_lib.arrays import Floats, Ints
-from cri_lib.intensity.model import Model, curves_by_date, design_matrix
+from cri_lib.intensity.model import Model, curves_by_date, design_of
 from cri_lib.measures.daily import Daily
 from cri_lib.measures.discounting import Curves
 from cri_lib.measures.scoring import by_model, under_listed_ids
@@ -48,7 +48,7 @@ def spreads_of(
     spreads, sources = np.full((len(rows), len(TENORS)), np.nan), np.full(len(rows), None, dtype=object)
     priced = np.flatnonzero(rows["pd_12m"].notna())
     for chosen, model, own in by_model(rows.iloc[priced], models, rules):
-        design, places = design_matrix(own, model.covariates), priced[chosen]
+        design, places = design_of(model, own), priced[chosen]
         for alike, coefficients in daily_coefficients(model, own):
             for (economy, date), some in own.iloc[alike].groupby(["economy", "date"]).indices.items():
                 curve, sources[places[alike[some]]] = curves.on(economy, pd.Timestamp(date))

@@ -8,7 +8,7 @@ from cri_lib.lookup import latest_rows, positions
 from cri_lib.measures.daily import LONGEST_HOLIDAY, Daily
 from cri_lib.measures.scoring import PD_COLUMNS
 from cri_lib.periods import DATE
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import alive_on, last_trading_days
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cri_lib.arrays import Floats
-from cri_lib.intensity.tempering import Cloud, Move, cross
 from cri_lib.measures.ratings import smoothed_rates
+from cri_lib.tempering import Cloud, Move, cross
 
 YEARS = 20
 _SHARPNESS = 1e6  # log points for each unit of misfit, at the end

@@ -13,16 +13,20 @@ from cri_lib.covariates.names import FIRM_SPECIFIC
 from cri_lib.covariates.panel import Panels
 from cri_lib.intensity.groups import with_economy_terms
 from cri_lib.intensity.model import Model
+from cri_lib.pieces import firm_blocks
+from cri_lib.tasks import each
 
 HORIZONS = (1, 3, 6, 12, 24, 36, 48, 60)
 PD_COLUMNS = [f"pd_{months}m" for months in HORIZONS]
 BASES = {
     "own": "From the firm's own covariates",
     "sector_median": "With sector medians for some covariates",
-    "guarded": "No PD: sector medians would have moved it too far",
+    "imputed": "With imputed values for covariates that the firm has long lacked",
+    "guarded": "No PD: sector medians or imputed values would have moved it too far",
     "missing": "No PD: too many covariates are missing",
     "no_model": "No PD: the calibration group has no model",
 }
+BORROWED = ["sector_median", "imputed"]
 _HIGH_PD, _RELATIVE_LIMIT, _ABSOLUTE_LIMIT = 0.01, 0.1, 0.001
 
 
@@ -72,20 +76,20 @@ def unguarded_pds(
     pds = np.full((len(panel), len(HORIZONS)), np.nan)
     for chosen, model, own in by_model(rows, models, rules):
         pds[chosen] = model.predict(own, HORIZONS)
-    reasons = [~panel["group"].isin(list(models)), np.isnan(pds[:, 0]), replaced]
-    basis = np.select(reasons, ["no_model", "missing", "sector_median"], "own")
+    reasons = [~panel["group"].isin(list(models)), np.isnan(pds[:, 0]), replaced, panel.get("imputed", False)]
+    basis = np.select(reasons, ["no_model", "missing", *BORROWED], "own")
     return rows.assign(**dict(zip(PD_COLUMNS, pds.T, strict=True)), basis=basis)
 
 
 def withhold(rows: pd.DataFrame, stands: Flags) -> pd.DataFrame:
     """Rows of `unguarded_pds` without the PDs that do not stand."""
-    guarded = ~stands & (rows["basis"] == "sector_median")
+    guarded = ~stands & rows["basis"].isin(BORROWED)
     return rows.assign(**{c: rows[c].mask(guarded) for c in PD_COLUMNS}, basis=rows["basis"].mask(guarded, "guarded"))
 
 
 def guarded_months(rows: pd.DataFrame) -> pd.DataFrame:
     """Consecutive month ends of `unguarded_pds` after the guard."""
-    replaced = (rows["basis"] == "sector_median").to_numpy()
+    replaced = rows["basis"].isin(BORROWED).to_numpy()
     return withhold(rows, passes_guard(pd.factorize(rows["firm_id"])[0], rows["pd_12m"].to_numpy(), replaced))
 
 
@@ -100,7 +104,22 @@ def published(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
     return under_listed_ids(rows[["firm_id", "date", *PD_COLUMNS]].dropna(), firms)
 
 
+def models_of(groups: pd.Series, models: Mapping[str, Model]) -> dict[str, Model]:
+    """Only the models that some rows need, which keeps a task small."""
+    return {group: models[group] for group in groups.unique() if group in models}
+
+
+def _block_pds(
+    panel: pd.DataFrame, sector_medians: pd.DataFrame, models: Mapping[str, Model], rules: pd.DataFrame
+) -> pd.DataFrame:
+    return guarded_months(unguarded_pds(panel, sector_medians, models, rules))[
+        ["firm_id", "date", *PD_COLUMNS, "basis"]
+    ]
+
+
 def monthly_pds(panels: Panels, models: Mapping[str, Model], firms: pd.DataFrame, rules: pd.DataFrame) -> Scores:
     """Eq. 9 at `HORIZONS` for every row of the panel."""
-    rows = guarded_months(unguarded_pds(panels.panel, panels.sector_medians, models, rules))
-    return Scores(rows[["firm_id", "date", *PD_COLUMNS, "basis"]], published(rows, firms))
+    blocks = firm_blocks(panels.panel)
+    tasks = ((block, panels.sector_medians, models_of(block["group"], models), rules) for block in blocks)
+    rows = pd.concat(each("monthly PDs", _block_pds, tasks, len(blocks)))
+    return Scores(rows, published(rows, firms))

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cri_lib.covariates.panel import build_panels
-from cri_lib.errors import InputError
-from cri_lib.intensity.groups import CalibrationOptions, fit_group
+from cri_lib.intensity.groups import CalibrationOptions, fit_groups
 from cri_lib.measures.accuracy import MIN_DEFAULTS, accuracy_ratio, ratio_with_interval, with_outcomes
 from cri_lib.measures.grades import calibration_by_grade, yearly
 from cri_lib.measures.scoring import Scores, monthly_pds
 from cri_lib.merton.from_tables import Distances
 from cri_lib.periods import month_end, month_number
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 _PARTICLES = 100  # enough for a mean curve; no intervals are made
 ALL_FOLDS = "All"
@@ -42,12 +41,10 @@ def forecasts_from(
     options = options.model_copy(
         update={"calibration_end": cut.date(), "particles": min(options.particles, _PARTICLES)}
     )
-    (panels, _), models, notes = build_panels(cleaned, distances, options), {}, []
-    for group in panels.calibration_panel["group"].unique():
-        try:
-            models[group] = fit_group(group, panels.calibration_panel, cleaned, options, recursive=False)
-        except InputError as error:
-            notes.append(f"{group} has no forecasts from {cut:%Y-%m-%d}. {error}")
+    panels, _ = build_panels(cleaned, distances, options)
+    groups = list(panels.calibration_panel["group"].unique())
+    models, refused = fit_groups(groups, panels.calibration_panel, cleaned, options, recursive=False)
+    notes = [f"{group} has no forecasts from {cut:%Y-%m-%d}. {why}" for group, why in refused.items()]
     # The guard needs the months before.
     recent = panels.panel[panels.panel["date"].between(cut - pd.DateOffset(years=1), stop, "left")]
     rows = monthly_pds(replace(panels, panel=recent), models, cleaned.firms, options.rules()).pd_with_basis

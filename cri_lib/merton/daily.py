@@ -11,7 +11,7 @@ from cri_lib.merton.likelihood import CORE_DEBT, DISCOUNT, OTHER_DEBT
 from cri_lib.merton.observations import day_terms, valid_days
 from cri_lib.merton.pricing import imply_assets
 from cri_lib.periods import day_number, last_month_end, month_end, month_number
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import dtd_inputs
 from cri_lib.vector_math import FAST
 
@@ -34,7 +34,7 @@ def _distances(debt: Floats, discount: Floats, sigma: Floats) -> Floats:
 def dtd_on_days(cleaned: Cleaned, figures: pd.DataFrame, monthly: pd.DataFrame, days: pd.DataFrame) -> pd.DataFrame:
     """`daily_dtd` for cleaned tables."""
     # The days before a month decide whether its first prices are stale.
-    market, since = cleaned.market, month_end(month_number(days["date"]).min() - 2)
+    market, since = cleaned.days, month_end(month_number(days["date"]).min() - 2)
     market = market[market["firm"].isin(days["firm"]) & (market["date"] > since)]
     return daily_dtd(dtd_inputs(cleaned, market, figures).assign(firm=market["firm"]), monthly, days)
 

@@ -58,16 +58,19 @@ def estimate_dtd(daily: pd.DataFrame, delta: float | None = None, *, pooling: st
     if (typical := pd.Series(frames.numbers(daily, "daily", "rate")).median()) > _SUSPICIOUS_RATE:
         message = f"The median rate is {typical:g}, read as {typical:.0%} a year. If it is in per cent, divide by 100."
         warnings.warn(message, DataWarning, stacklevel=2)
-    return both_stages(observe(daily), delta, pooling)[0][COLUMNS]
+    seen = observe(daily)
+    return second_stage(seen, pooled_or_fixed(first_stage(seen, delta), delta, pooling))
 
 
-def both_stages(seen: Observations, delta: float | None, pooling: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Firm-months with `COLUMNS` and the first stage's `own_delta`, and the pooled deltas."""
-    own = _own_deltas(seen) if delta is None else np.nan
-    pooled = pool_deltas(seen.months.assign(own_delta=own), pooling)
-    if delta is not None:
-        pooled = pooled.assign(delta=float(delta), source="fixed")
-    return second_stage(seen, pooled).assign(own_delta=own), pooled
+def first_stage(seen: Observations, delta: float | None) -> pd.DataFrame:
+    """Firm-months with their `own_delta`, which is blank if delta is fixed."""
+    return seen.months.assign(own_delta=_own_deltas(seen) if delta is None else np.nan)
+
+
+def pooled_or_fixed(months: pd.DataFrame, delta: float | None, pooling: str) -> pd.DataFrame:
+    """The deltas for the second stage, from the firm-months of the first."""
+    pooled = pool_deltas(months, pooling)
+    return pooled if delta is None else pooled.assign(delta=float(delta), source="fixed")
 
 
 def second_stage(seen: Observations, pooled: pd.DataFrame) -> pd.DataFrame:

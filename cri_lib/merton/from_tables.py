@@ -1,5 +1,6 @@
 """Distance to default for cleaned tables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,10 +9,13 @@ from pydantic import Field
 
 from cri_lib.arrays import Ints
 from cri_lib.errors import InputError
-from cri_lib.merton.estimation import STATUS_MEANINGS, both_stages, second_stage
+from cri_lib.merton.estimation import STATUS_MEANINGS, first_stage, pooled_or_fixed, second_stage
+from cri_lib.merton.joint_pools import with_joint_deltas
 from cri_lib.merton.observations import Observations, observe
 from cri_lib.merton.pooling import saved_deltas
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.pieces import count_pieces
+from cri_lib.tasks import each
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import dtd_inputs
 from cri_lib.validation import Options
 
@@ -25,9 +29,9 @@ class DtdOptions(Options):
         le=1,
         description="Fix the share of other liabilities in the default point, 0 to 1",
     )
-    delta_pooling: Literal["sector", "financial"] = Field(
+    delta_pooling: Literal["sector", "financial", "joint"] = Field(
         default="sector",
-        description="Pool delta by sector (ten pools) or financial (financial firms and the rest)",
+        description="Pool delta by sector, by financial or not, or estimate each sector's joint delta by SMC",
     )
 
 
@@ -39,33 +43,62 @@ class Distances:
     merged_dtd: pd.DataFrame
     pooled_deltas: pd.DataFrame
 
+    def of(self, ids: pd.Series) -> "Distances":
+        """Those of some firms."""
+        wanted = ids.unique()
+        dtd, merged = (table[table["firm_id"].isin(wanted)] for table in (self.dtd, self.merged_dtd))
+        return Distances(dtd, merged, self.pooled_deltas)
+
 
 def _observed(cleaned: Cleaned, market: pd.DataFrame, figures: pd.DataFrame) -> Observations:
     return observe(dtd_inputs(cleaned, market, figures), market["trading_day"].to_numpy())
 
 
-def _with_acquirers(cleaned: Cleaned, market: pd.DataFrame, dtd: pd.DataFrame, pooled: pd.DataFrame) -> Distances:
-    acquirers = market[market["firm"].isin(cleaned.merged_statements["firm"])]
-    merged = (
-        second_stage(_observed(cleaned, acquirers, cleaned.merged_statements), pooled) if len(acquirers) else dtd[:0]
+def _own_deltas(part: Cleaned, delta: float | None) -> pd.DataFrame:
+    return first_stage(_observed(part, part.days, part.statements), delta)
+
+
+def _at_deltas(part: Cleaned, pooled: pd.DataFrame, saved: bool = False) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The second stage for all of a part's firms, and again for its acquirers."""
+    seen, acquirers = (
+        _observed(part, part.days, part.statements),
+        part.days["firm"].isin(part.merged_statements["firm"]),
     )
-    return Distances(dtd, merged, pooled)
+    pooled = saved_deltas(pooled, seen.months) if saved else pooled
+    dtd = second_stage(seen, pooled)
+    if not acquirers.any():
+        return dtd, dtd[:0]
+    return dtd, second_stage(_observed(part, part.days[acquirers], part.merged_statements), pooled)
+
+
+def _by_firm(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """In one order however the firms were split, since the order of a sum changes its last digit."""
+    table = pd.concat(parts, ignore_index=True)
+    return (
+        table
+        if table["firm_id"].is_monotonic_increasing
+        else table.sort_values("firm_id", kind="stable", ignore_index=True)
+    )
 
 
 def distances(cleaned: Cleaned, options: DtdOptions) -> Distances:
     """Both stages for all firms, then the second again for acquirers."""
-    seen = _observed(cleaned, cleaned.market, cleaned.statements)
-    dtd, pooled = both_stages(seen, options.delta, options.delta_pooling)
+    count, joint = count_pieces(cleaned.market), options.delta_pooling == "joint"
+    own = _by_firm(each("own deltas", _own_deltas, ((part, options.delta) for part, _ in cleaned.parts()), count))
+    pooled = pooled_or_fixed(own, options.delta, "sector" if joint else options.delta_pooling)
+    if joint and options.delta is None:
+        pooled = with_joint_deltas(pooled, own, cleaned)
+    found = each("distances", _at_deltas, ((part, pooled) for part, _ in cleaned.parts()), count)
+    dtd, merged = map(_by_firm, zip(*found, strict=True))
     if not (dtd["status"] == "ok").any():
         commonest = dtd["status"].mode()[0]
         remedy = "Add firms, or fix the delta setting" if commonest == "no_pooled_delta" else "Run `cri check`"
         raise InputError(f"No firm-month has a distance to default. Most often: {STATUS_MEANINGS[commonest]} {remedy}.")
-    return _with_acquirers(cleaned, cleaned.market, dtd, pooled)
+    return Distances(dtd.assign(own_delta=own["own_delta"]), merged, pooled)
 
 
 def distances_at(cleaned: Cleaned, firms: Ints, saved: pd.DataFrame) -> Distances:
     """The second stage alone for some firms, at saved pooled deltas."""
-    market = cleaned.market[cleaned.market["firm"].isin(firms)]
-    seen = _observed(cleaned, market, cleaned.statements)
-    pooled = saved_deltas(saved, seen.months)
-    return _with_acquirers(cleaned, market, second_stage(seen, pooled), pooled)
+    found = [_at_deltas(part, saved, saved=True) for part, _ in cleaned.parts(pd.DataFrame({"firm": firms}))]
+    dtd, merged = map(_by_firm, zip(*found, strict=True))
+    return Distances(dtd, merged, saved)

@@ -24,7 +24,7 @@ CORE_DEBT, OTHER_DEBT, DISCOUNT, BOOK, CLOCK = range(5)
 PUT = 5
 KEPT_ROWS = 6
 # Scratch.
-LOG_EQUITY, X, _CEILING, _SHARE, _LOG_CDF, _HAZARD, _W, _W_S, _W_D, _W_SS, _W_SD, _W_DD = range(6, 18)
+LOG_EQUITY, X, _CEILING, _SHARE, LOG_CDF, _HAZARD, _W, _W_S, _W_D, _W_SS, _W_SD, _W_DD = range(6, 18)
 ROWS = 18
 
 SIGMA_BOUNDS = (1e-6, 10.0)
@@ -48,7 +48,7 @@ def invert(window: Floats, days: int, sigma: float, delta: float) -> None:
         ceiling[t] = log(1 + 1 / ceiling[t])
     for t in range(days):
         x[t] = max(ceiling[t] - put[t], -8 * sigma)
-    imply_assets(log_equity[:days], sigma, x[:days], window[_LOG_CDF, :days], window[_HAZARD, :days])
+    imply_assets(log_equity[:days], sigma, x[:days], window[LOG_CDF, :days], window[_HAZARD, :days])
     for t in range(days):
         put[t] = ceiling[t] - x[t]
 
@@ -66,7 +66,7 @@ def _co_scatter(window: Floats, days: int, a: int, b: int) -> float:
 @njit(**FAST)
 def _jacobian_by_sigma(window: Floats, days: int, sigma: float) -> tuple[float, float, float]:
     """sum(w + log N(d)) after the first day with two derivatives; fills those of w."""
-    x, hazard, log_cdf = window[X], window[_HAZARD], window[_LOG_CDF]
+    x, hazard, log_cdf = window[X], window[_HAZARD], window[LOG_CDF]
     log_equity, book, w, w_s, w_ss = window[LOG_EQUITY], window[BOOK], window[_W], window[_W_S], window[_W_SS]
     for t in range(days):
         w[t] = x[t] - log_equity[t] + book[t]
@@ -86,7 +86,7 @@ def _jacobian_by_sigma(window: Floats, days: int, sigma: float) -> tuple[float, 
 @njit(**FAST)
 def _jacobian_by_delta(window: Floats, days: int, sigma: float) -> tuple[float, float, float]:
     """The same sum's derivatives by delta, by sigma and delta, and by delta twice; fills those of w."""
-    x, hazard, log_cdf, share = window[X], window[_HAZARD], window[_LOG_CDF], window[_SHARE]
+    x, hazard, log_cdf, share = window[X], window[_HAZARD], window[LOG_CDF], window[_SHARE]
     log_equity, w_d, w_sd, w_dd = window[LOG_EQUITY], window[_W_D], window[_W_SD], window[_W_DD]
     for t in range(days):
         w_d[t] = exp(log_equity[t] - x[t] - log_cdf[t])

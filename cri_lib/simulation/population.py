@@ -23,7 +23,7 @@ SECTORS = pd.DataFrame.from_dict(
     orient="index",
     columns=["share", "sigma", "delta"],
 )
-_INDUSTRIES = {"bank": 0.5, "insurer": 0.25, "investment bank": 0.1, "diversified financial": 0.15}
+_INSTITUTIONS = {"bank": 10, "insurer": 5, "investment bank": 2}  # in these proportions
 _INVENTED = (
     "Fictional",
     "Imaginary",
@@ -54,11 +54,15 @@ def with_hub(traits: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def population(economy: str, count: int, months: int, per_usd: float, rng: np.random.Generator) -> pd.DataFrame:
+def population(
+    economy: str, count: int, months: int, per_usd: float, institution_share: float, rng: np.random.Generator
+) -> pd.DataFrame:
     """A row per firm: labels, the month of listing, and the values to which its finances tend to return."""
     sector = rng.choice(len(SECTORS), count, p=SECTORS["share"])
     financial = SECTORS.index[sector] == FINANCIAL
-    industry = pd.Series(rng.choice(list(_INDUSTRIES), count, p=list(_INDUSTRIES.values()))).where(financial)
+    odds = [institution_share * part / sum(_INSTITUTIONS.values()) for part in _INSTITUTIONS.values()]
+    industries = rng.choice([*_INSTITUTIONS, "diversified financial"], count, p=[*odds, 1 - institution_share])
+    industry = pd.Series(industries).where(financial)
     trade = industry.fillna(pd.Series(SECTORS.index[sector])).str.title()
     ids = pd.Series([f"{economy}-{number:05d}" for number in range(1, count + 1)])
 

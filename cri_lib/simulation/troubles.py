@@ -175,7 +175,7 @@ def rival_versions(d: Delivery, pick: _Picker) -> None:
     holdings = _of(s, d.firms["industry"] == d.rule["consolidated_only"]) & (s["fiscal_period"] == "quarterly")
     rivals = [
         _scaled(early, 1.03, filing_status="preliminary", available_date=early["available_date"] - 14 * DAY),
-        _scaled(some(), 0.6, consolidated="unconsolidated"),
+        _scaled(some().drop(s.index[holdings], errors="ignore"), 0.6, consolidated="unconsolidated"),
         _scaled(some(), 1.2, accounting_standard=None),
         _scaled(
             other_standard,

@@ -1,24 +1,28 @@
 """A simulated world, as the raw input tables that a user would supply."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 from cri_lib.inputs.combining import stack
 from cri_lib.inputs.dataset import InputTables
 from cri_lib.inputs.schema import SCHEMAS
+from cri_lib.pieces import joined
 from cri_lib.progress import progress_bar
 from cri_lib.reference import EconomyOptions
 from cri_lib.simulation.backdrop import backdrop
 from cri_lib.simulation.blueprint import Blueprint
 from cri_lib.simulation.books import portfolios, rate_curves
-from cri_lib.simulation.history import live_through
+from cri_lib.simulation.history import History, live_through
 from cri_lib.simulation.population import SECTORS, population, with_hub
 from cri_lib.simulation.troubles import plant_troubles
 from cri_lib.simulation.vendor_tables import Delivery, deliver
 
 _DIGITS = 8
+_BATCH, _HELD_AT_ONCE = 2000, 4000  # firms
 
 
 @dataclass(frozen=True)
@@ -29,32 +33,53 @@ class World:
     truth: pd.DataFrame
 
 
-def simulate_world(blueprint: Blueprint, seed: int) -> World:
-    """The same blueprint and seed give the same world. Money is in millions."""
-    days = pd.bdate_range(
-        f"{blueprint.last_year - blueprint.years + 1}-01-01", f"{blueprint.last_year}-12-31", unit="us"
-    )
-    world_rng, *streams = np.random.default_rng(seed).spawn(1 + len(blueprint.economies))
+def _batches(
+    blueprint: Blueprint, world_rng: Generator, streams: list[Generator]
+) -> Iterator[tuple[Delivery, History]]:
+    """Each economy's firms, a few thousand at a time."""
+    first_year = blueprint.last_year - blueprint.years + 1
+    days = pd.bdate_range(f"{first_year}-01-01", f"{blueprint.last_year}-12-31", unit="us")
     world_shock, rules = world_rng.standard_normal(len(days)), EconomyOptions().rules()
-    parts: list[dict[str, pd.DataFrame]] = []
-    truths = []
-    with progress_bar("simulating", len(streams), "economy") as bar:
-        for (economy, share), rng in zip(blueprint.economies.items(), streams, strict=True):
-            scene = backdrop(economy, days, world_shock, len(SECTORS), rng)
-            traits = population(economy, round(share * blueprint.firms), 12 * blueprint.years, scene.per_usd[0], rng)
-            traits = traits if parts else with_hub(traits)
+    quotes: dict[str, np.ndarray] = {}
+    for number, ((economy, share), rng) in enumerate(zip(blueprint.economies.items(), streams, strict=True)):
+        scene, count = backdrop(economy, days, world_shock, len(SECTORS), rng), round(share * blueprint.firms)
+        scene = replace(scene, per_usd=quotes.setdefault(rules["currency"][economy], scene.per_usd))
+        everyone = population(economy, count, 12 * blueprint.years, scene.per_usd[0], blueprint.institution_share, rng)
+        for batch, rows in enumerate(np.array_split(np.arange(count), -(-count // _BATCH))):
+            traits = everyone.iloc[rows].reset_index(drop=True)
+            traits = traits if number or batch else with_hub(traits)
             history = live_through(economy, traits, scene, blueprint.default_multiple, rng)
             delivery = deliver(traits, history, scene, rules.loc[economy], rng)
             if blueprint.troubles:
                 plant_troubles(delivery, rng)
-            parts.append(_raw_tables(delivery, economy))
-            truths.append(history.truth.assign(firm_id=delivery.firms["firm_id"].to_numpy()[history.truth["firm"]]))
-            bar.update()
-    tables = {kind: stack([part[kind] for part in parts]) for kind in parts[0]}
-    # The first economy alone has these, which leaves the others to show what happens without them.
-    extras = {"curves": rate_curves(parts[0]["macro"]), "portfolios": portfolios(parts[0]["market"], world_rng)}
+            yield delivery, history
+
+
+def simulate_world(blueprint: Blueprint, seed: int) -> World:
+    """The same blueprint and seed give the same world. Money is in millions."""
+    world_rng, *streams = np.random.default_rng(seed).spawn(1 + len(blueprint.economies))
+    parts: list[dict[str, pd.DataFrame]] = []
+    extras: dict[str, pd.DataFrame] = {}
+    truths = []
+
+    def markets() -> Iterator[pd.DataFrame]:
+        with progress_bar("simulating", blueprint.firms, " firms") as bar:
+            for delivery, history in _batches(blueprint, world_rng, streams):
+                parts.append(_raw_tables(delivery, str(delivery.rule.name)))
+                market, ids = parts[-1].pop("market"), delivery.firms["firm_id"].array
+                truths.append(history.truth.assign(firm_id=ids[history.truth["firm"]]).drop(columns="firm"))
+                # The first economy alone has these, which leaves the others to show what happens without them.
+                if not extras:
+                    extras.update(curves=rate_curves(parts[0]["macro"]), portfolios=portfolios(market, world_rng))
+                yield market
+                bar.update(len(ids))
+
+    market = joined(markets(), several=True) if blueprint.firms > _HELD_AT_ONCE else stack(list(markets()))
+    tables = {kind: stack([part.pop(kind) for part in parts]) for kind in list(parts[0])}
+    for kind in ("macro", "fx"):
+        tables[kind] = tables[kind].drop_duplicates(list(SCHEMAS[kind].key), ignore_index=True)
     optional = {kind: table if len(table) or kind not in ("fx", "deals") else None for kind, table in tables.items()}
-    return World(InputTables(**optional, **extras), pd.concat(truths, ignore_index=True).drop(columns="firm"))
+    return World(InputTables(market=market, **optional, **extras), pd.concat(truths, ignore_index=True))
 
 
 def _rounded(values: pd.Series) -> pd.Series:

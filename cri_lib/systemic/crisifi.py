@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from cri_lib.progress import progress_bar
 from cri_lib.systemic.centrality import AVERAGED_MONTHS, centrality, moving_average, ranked
 from cri_lib.systemic.institutions import Institutions
 from cri_lib.systemic.network import MIN_HISTORY, MIN_INSTITUTIONS, MIN_OBSERVATIONS, Network, members, network_on
+from cri_lib.tasks import each
 from cri_lib.validation import Options
 
 
@@ -25,6 +25,7 @@ class SystemicOptions(Options):
     crisifi_seeds: int = Field(
         default=2, ge=1, description="Seeds with which the last ranking is made, to compare them"
     )
+    loss_scenarios: int = Field(default=4000, ge=100, description="Simulated years behind correlated portfolio losses")
 
     @property
     def network_months(self) -> int:
@@ -70,14 +71,12 @@ def _averaged(
 ) -> Iterator[tuple[pd.Timestamp, Network, pd.DataFrame]]:
     """Each month's network, and the average of those of the year to then."""
     recent: deque[tuple[pd.Timestamp, pd.DataFrame]] = deque()
-    with progress_bar("networks", len(dates), "month") as bar:
-        for date in dates:
-            network = network_on(data, date, scenarios, seed)
-            recent.append((date, network.partial))
-            while recent[0][0] <= date - pd.offsets.MonthEnd(AVERAGED_MONTHS):
-                recent.popleft()
-            yield date, network, moving_average([partial for _, partial in recent])
-            bar.update()
+    found = each("networks", network_on, ((data, date, scenarios, seed) for date in dates), len(dates))
+    for date, tables in zip(dates, found, strict=True):
+        recent.append((date, (network := Network(*tables)).partial))
+        while recent[0][0] <= date - pd.offsets.MonthEnd(AVERAGED_MONTHS):
+            recent.popleft()
+        yield date, network, moving_average([partial for _, partial in recent])
 
 
 def crisifi(data: Institutions, options: SystemicOptions, seed: int) -> Systemic:
@@ -90,7 +89,7 @@ def crisifi(data: Institutions, options: SystemicOptions, seed: int) -> Systemic
 
     tables, steps = [], []
     for date, network, average in _averaged(data, dates, options.crisifi_scenarios, seed):
-        steps.append({"date": date, **network.summary})
+        steps.append(network.summary)
         tables += [ranking(date, average)] if date in shown else []
     seeds = [tables[-1].assign(seed=seed)]
     for other in range(seed + 1, seed + options.crisifi_seeds):
@@ -104,7 +103,7 @@ def crisifi(data: Institutions, options: SystemicOptions, seed: int) -> Systemic
     }
     return Systemic(
         pd.concat(tables).set_index(["date", "firm_id"]).reset_index(),
-        pd.DataFrame(steps),
+        pd.concat(steps, ignore_index=True),
         pd.DataFrame(links),
         network.curves.rename_axis(columns="horizon").stack().rename("pd").reset_index(),
         pd.concat(seeds, ignore_index=True)[["seed", "firm_id", "score", "crisifi"]],

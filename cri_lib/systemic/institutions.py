@@ -7,14 +7,15 @@ import pandas as pd
 
 from cri_lib.covariates.panel import Panels
 from cri_lib.inputs.currencies import in_dollars
-from cri_lib.intensity.model import curves_by_date, design_matrix
+from cri_lib.intensity.model import curves_by_date, design_of
 from cri_lib.lookup import latest_values, positions
 from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import by_model, guarded_months, unguarded_pds
-from cri_lib.reference import EconomyOptions
+from cri_lib.pieces import firm_blocks
+from cri_lib.reference import OTHER_EXIT, EconomyOptions
 from cri_lib.systemic.factors import PAIR, logits, median_logits
 from cri_lib.systemic.recalibration import MONTHS
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 
 KINDS = {"bank": "bank", "investment bank": "bank", "insurer": "insurer"}
 
@@ -34,14 +35,12 @@ class Institutions:
     assets: pd.Series
 
 
-def _with_pairs(panels: Panels, saved: ModelSet, rules: pd.DataFrame) -> pd.DataFrame:
+def _with_pairs(panel: pd.DataFrame, saved: ModelSet, rules: pd.DataFrame) -> pd.DataFrame:
     """The firm-months that have PDs, with the chance of default and of another exit in the coming month."""
-    rows = guarded_months(unguarded_pds(panels.panel, panels.sector_medians, saved.models, rules)).dropna(
-        subset="pd_1m"
-    )
+    rows = guarded_months(unguarded_pds(panel, saved.sector_medians, saved.models, rules)).dropna(subset="pd_1m")
     intensity = np.zeros(len(rows))
     for chosen, model, own in by_model(rows, saved.models, rules):
-        design, places = design_matrix(own, model.covariates), np.flatnonzero(chosen)
+        design, places = design_of(model, own, OTHER_EXIT), np.flatnonzero(chosen)
         for alike, _, other in curves_by_date(model, own, np.zeros(1)):
             intensity[places[alike]] = 0 if other is None else np.exp(design[alike] @ other[0])
     return rows.assign(pd=rows["pd_1m"], poe=(1 - rows["pd_1m"]) * -np.expm1(-intensity / 12))
@@ -65,15 +64,24 @@ def _assets(
 
 
 def institutions(
-    panels: Panels, saved: ModelSet, cleaned: Cleaned, fx: pd.DataFrame | None, options: EconomyOptions, months: int
+    panels: Panels,
+    saved: ModelSet,
+    cleaned: Cleaned,
+    fx: pd.DataFrame | None,
+    options: EconomyOptions,
+    months: int,
+    chosen_ids: pd.Series | None = None,
 ) -> tuple[Institutions, list[str]]:
-    """With curves and assets for the last `months`; and notes on what was left out."""
+    """Banks and insurers, or the chosen firms, with curves and assets for the last `months`; and notes on omissions."""
     rules, regions, firms = options.rules(), options.all_economies()["region"], cleaned.firms.set_index("firm_id")
-    rows = _with_pairs(panels, saved, rules).join(firms[["sector", "domicile"]], on="firm_id")
-    medians = median_logits(rows, regions)
     labels = firms[["domicile"]].assign(kind=firms["industry"].map(KINDS), region=firms["domicile"].map(regions))
-    labels = labels.dropna(subset="kind")
-    rows = rows[rows["firm_id"].isin(labels.index)]
+    labels = labels.dropna(subset="kind") if chosen_ids is None else labels[labels.index.isin(chosen_ids)]
+    everyone, theirs = [], []
+    for block in firm_blocks(panels.panel):
+        rows = _with_pairs(block, saved, rules)
+        everyone.append(rows.join(firms[["sector", "domicile"]], on="firm_id")[["date", "sector", "domicile", *PAIR]])
+        theirs.append(rows[rows["firm_id"].isin(labels.index)])
+    medians, rows = median_logits(pd.concat(everyone), regions), pd.concat(theirs)
     series = logits(rows.set_index(["date", "firm_id"])[PAIR]).unstack().swaplevel(axis=1).reindex(medians.index)
     recent = rows[rows["date"].isin(medians.index[len(medians) - min(months, len(medians)) :])]
     curves = np.empty((len(recent), MONTHS))

@@ -1,6 +1,7 @@
 """All the treatment rules in order: from checked input tables to cleaned ones."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,44 +12,16 @@ from cri_lib.inputs.currencies import to_group, to_local
 from cri_lib.inputs.dataset import InputTables
 from cri_lib.inputs.schema import SCHEMAS
 from cri_lib.lookup import latest_rows, positions
-from cri_lib.periods import DATE, day_number, last_covered_month, month_end, trading_day_numbers
+from cri_lib.periods import DATE, TradingDays, day_number, last_covered_month, month_end
+from cri_lib.pieces import Table, count_pieces, joined, pieces_of
 from cri_lib.reference import plain_words
 from cri_lib.treatment import mergers, prices
 from cri_lib.treatment.audit import Audit
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.lives import lives
 from cri_lib.treatment.options import TreatmentOptions
 from cri_lib.treatment.timeline import timeline
 from cri_lib.treatment.versions import snapshots
-
-
-@dataclass(frozen=True)
-class Cleaned:
-    """Tables after treatment, in each economy's currency. Their `firm` column is a row number of `firms`.
-
-    `firms` has a row per life: `firm_id` is unique, and `listed_id` is the user's id, which a firm that
-    returns shares with its earlier life. `last_month` is the last month end its market's prices cover.
-    `statements` is a timeline of the figures in force, blank during merger treatments; `merged_statements`
-    holds the acquirers' timelines with those gaps filled. `to_group` converts to the group's currency.
-    """
-
-    firms: pd.DataFrame
-    market: pd.DataFrame
-    statements: pd.DataFrame
-    merged_statements: pd.DataFrame
-    events: pd.DataFrame
-    macro: pd.DataFrame
-    audit: pd.DataFrame
-
-    @property
-    def end(self) -> pd.Timestamp:
-        """The last month end with prices."""
-        return self.firms["last_month"].max()
-
-    @property
-    def scored_statements(self) -> pd.DataFrame:
-        """The figures behind PDs: `statements`, with the acquirers' adjusted timelines in place of their own."""
-        own = self.statements[~self.statements["firm"].isin(self.merged_statements["firm"])]
-        return pd.concat([own, self.merged_statements], ignore_index=True)
 
 
 def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
@@ -72,12 +45,30 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
     reports = snapshots(versions, profiles, options, audit)
 
     excluded = _excluded(tables.firms, profiles, audit)
-    market = localised("market", tables.market, "date", prices.TOPIC, "days")
-    market = market[~excluded[market["firm"]]] if excluded.any() else market
-    market, live = _clean_prices(market, reports, profiles, economy, audit)
-    last_day = market["date"].groupby(economy[market["firm"]]).max().reindex(economy).fillna(pd.Timestamp(0))
+    traded, figures = _trading_days(tables.market, profiles, economy, excluded), timeline(reports)
+    last_day = pd.Series(traded.last_days()[economy])
     events = tables.events.assign(firm=positions(tables.events["firm_id"], profiles["firm_id"]))
-    spans = lives(market.loc[live, ["firm", "date"]], events, day_number(last_day), options, audit)
+    found: list[pd.DataFrame] = []
+
+    def treated(market: pd.DataFrame) -> pd.DataFrame:
+        market = localised("market", market, "date", prices.TOPIC, "days")
+        market = market[~excluded[market["firm"]]] if excluded.any() else market
+        own = figures[figures["firm"].between(market["firm"].min(), market["firm"].max())]
+        market, live = _clean_prices(market, own, profiles, audit)
+        market["trading_day"] = traded.numbers(economy[market["firm"]], market["date"])
+        fresh, earlier = market.loc[live, ["firm", "date"]], sum(map(len, found))
+        found.append(
+            lives(fresh, events[events["firm"].isin(fresh["firm"].unique())], day_number(last_day), options, audit)
+        )
+        priced[fresh["firm"]] = True
+        life = _life_on(found[-1], market["firm"].to_numpy(), market["date"])
+        audit.record(prices.TOPIC, "Not used: after the firm's exit or before its first price", life < 0, "days")
+        return market.assign(firm=life + earlier)[life >= 0].reset_index(drop=True)
+
+    priced = np.zeros(len(profiles), dtype=bool)
+    market = joined(map(treated, pieces_of(tables.market)), several=count_pieces(tables.market) > 1)
+    audit.record("events", "Dropped: the firm is excluded or has no prices", ~priced[events["firm"]], "events")
+    spans = pd.concat(found, ignore_index=True)
     if spans.empty:
         raise InputError("No firm has a usable market cap. Check the market table and the excluded exchanges.")
 
@@ -90,14 +81,12 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
         left_on=spans["left_on"],
         last_month=month_end(last_covered_month(last_day.to_numpy()[spans["listed"]])),
     )
-    life = _life_on(spans, market["firm"].to_numpy(), market["date"])
-    audit.record(prices.TOPIC, "Not used: after the firm's exit or before its first price", life < 0, "days")
-    market = market.assign(firm=life)[life >= 0].reset_index(drop=True)
 
     own_reports = _reports_by_life(reports, spans)
     deals = _deals(tables, profiles, spans, reports, rules)
     audited = audit if audit.applies(mergers.TOPIC, "Merger treatment", tables.deals, "date") else Audit()
-    deals = mergers.important_deals(deals, own_reports, market, options.point_in_time, audited)
+    buyers = pd.concat(piece[piece["firm"].isin(deals["firm"])] for piece in pieces_of(market))
+    deals = mergers.important_deals(deals, own_reports, buyers.reset_index(drop=True), options.point_in_time, audited)
     statements, merged = mergers.merger_timelines(own_reports, deals)
 
     exits = spans[["date", "type", "kind", "left_on"]].assign(firm_id=firms["firm_id"]).dropna(subset="date")
@@ -115,18 +104,26 @@ def _excluded(firms: pd.DataFrame, profiles: pd.DataFrame, audit: Audit) -> Flag
     return excluded
 
 
+def _trading_days(market: Table, profiles: pd.DataFrame, economy: Ints, excluded: Flags) -> TradingDays:
+    def dated() -> Iterator[tuple[Ints, Any]]:
+        for piece in pieces_of(market, ["firm_id", "date"]):
+            firm = positions(piece["firm_id"], profiles["firm_id"])
+            yield economy[firm[~excluded[firm]]], piece["date"].to_numpy()[~excluded[firm]]
+
+    return TradingDays(int(economy.max()) + 1, dated())
+
+
 def _clean_prices(
-    market: pd.DataFrame, reports: pd.DataFrame, profiles: pd.DataFrame, economy: Ints, audit: Audit
+    market: pd.DataFrame, figures: pd.DataFrame, profiles: pd.DataFrame, audit: Audit
 ) -> tuple[pd.DataFrame, Flags]:
     """Caps filled and freed of stale values, and which days show that the firm is still trading."""
-    caps = prices.filled_caps(market, timeline(reports), audit)
+    caps = prices.filled_caps(market, figures, audit)
     repeated = prices.repeats(market, caps)
     stale = prices.stale(market, repeated, profiles["stale_despite_volume"].to_numpy(bool), audit)
     traded = market["volume"].to_numpy() > 0 if "volume" in market else False
     live = (repeated == 0) | ((repeated > 0) & traded & ~stale)
     caps[stale] = np.nan
-    days = trading_day_numbers(economy[market["firm"]], market["date"])
-    return market.filter(["firm", "date", "volume"]).assign(market_cap=caps, trading_day=days), live
+    return market.filter(["firm", "date", "volume"]).assign(market_cap=caps), live
 
 
 def _life_names(listed: pd.Series) -> pd.Series:
@@ -139,7 +136,7 @@ def _life_names(listed: pd.Series) -> pd.Series:
 def _life_on(spans: pd.DataFrame, listed: Ints, dates: pd.Series) -> Ints:
     """The life in which each listed firm is on each date, or -1."""
     life = latest_rows(spans["listed"].to_numpy(), spans["start"], listed, dates).astype(np.int32)
-    life[dates.to_numpy() > spans["left_on"].to_numpy()[life]] = -1
+    life[dates.to_numpy() > np.append(spans["left_on"].to_numpy(), np.datetime64("NaT"))[life]] = -1
     return life
 
 

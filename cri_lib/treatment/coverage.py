@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cri_lib.pieces import pieces_of
 from cri_lib.reference import DEFAULT, OTHER_EXIT
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.timeline import in_force
 
 
@@ -23,11 +24,15 @@ class Coverage:
         return cls(coverage_by_year(cleaned), events_by_group(cleaned))
 
 
+def _year_ends(market: pd.DataFrame) -> pd.DataFrame:
+    priced = market.loc[market["market_cap"].notna(), ["firm", "date"]]
+    firm, year = priced["firm"].to_numpy(), priced["date"].to_numpy().astype("datetime64[Y]")
+    return priced[np.append((firm[1:] != firm[:-1]) | (year[1:] != year[:-1]), True)]
+
+
 def coverage_by_year(cleaned: Cleaned) -> pd.DataFrame:
     """Firms with a price, those of them with a statement in force on their last priced day, and events."""
-    priced = cleaned.market.loc[cleaned.market["market_cap"].notna(), ["firm", "date"]]
-    firm, year = priced["firm"].to_numpy(), priced["date"].to_numpy().astype("datetime64[Y]")
-    last = priced[np.append((firm[1:] != firm[:-1]) | (year[1:] != year[:-1]), True)]
+    last = pd.concat(map(_year_ends, pieces_of(cleaned.market, ["firm", "date", "market_cap"])), ignore_index=True)
     figures = cleaned.statements
     known = np.append(figures["total_assets"].notna() | figures["in_merger"], False)
     with_statement = pd.Series(known[in_force(figures, last["firm"].to_numpy(), last["date"])], last.index)
@@ -46,7 +51,8 @@ def events_by_group(cleaned: Cleaned) -> pd.DataFrame:
     month after a first DTD is possible. Blank covariates can lower that count a little.
     """
     firms = cleaned.firms.join(cleaned.events.set_index("firm_id")[["date", "type"]], on="firm_id")
-    priced_days = cleaned.market.groupby("firm")["market_cap"].count().reindex(firms.index)
+    pieces = pieces_of(cleaned.market, ["firm", "market_cap"])
+    priced_days = pd.concat(piece.groupby("firm")["market_cap"].count() for piece in pieces).reindex(firms.index)
     first_statement = cleaned.statements.groupby("firm")["date"].min().reindex(firms.index)
     first_dtd = firms.groupby("group")["start"].transform("min") + pd.DateOffset(months=13)
     defaulted = firms["type"] == DEFAULT

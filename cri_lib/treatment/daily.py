@@ -1,6 +1,6 @@
 """Cleaned tables side by side, day by day."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from cri_lib.arrays import Floats, Ints, consecutive
 from cri_lib.inputs.consistency import MAX_MACRO_AGE
 from cri_lib.lookup import at_rows, latest_rows, latest_values, positions
 from cri_lib.periods import DATE
-from cri_lib.treatment.cleaning import Cleaned
+from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.timeline import in_force
 
 
@@ -46,12 +46,7 @@ def dtd_inputs(cleaned: Cleaned, market: pd.DataFrame, figures: pd.DataFrame) ->
 
 def trading_calendar(cleaned: Cleaned) -> pd.DataFrame:
     """A row per `economy` and `date` on which it traded, in order, with that day's `number`."""
-    names, market = cleaned.firms["economy"].unique(), cleaned.market
-    economy = positions(cleaned.firms["economy"], names)[market["firm"]]
-    dates = np.full((len(names), market["trading_day"].max() + 1), np.datetime64("NaT"), DATE)
-    dates[economy, market["trading_day"]] = market["date"]
-    place, number = np.nonzero(~np.isnat(dates))
-    return pd.DataFrame({"economy": np.asarray(names)[place], "date": dates[place, number], "number": number})
+    return cast(pd.DataFrame, cleaned.calendar)
 
 
 def last_trading_days(cleaned: Cleaned, firm: Ints, dates: Any) -> pd.DataFrame:

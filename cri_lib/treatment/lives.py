@@ -125,7 +125,6 @@ def lives(
     ]
     for key, rule in _RULES.items():
         audit.record(TOPIC, rule, tally[key], "firms" if key == "returned" else "events")
-    audit.record(TOPIC, "Dropped: the firm is excluded or has no prices", sum(map(len, recorded.values())), "events")
     ends = [life.event for _, life in found]
     return pd.DataFrame(
         {

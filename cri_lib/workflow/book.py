@@ -9,11 +9,13 @@ from pathlib import Path
 
 import nbformat
 
-from cri_lib.bundled import ROOT
+from cri_lib.files import digest_of, sha256
 from cri_lib.merton.estimation import STATUS_MEANINGS
 from cri_lib.workflow.manifest import Manifest
 from cri_lib.workflow.notebooks import NotebookFailure, chapters
+from cri_lib.workflow.project import copy_pages, project_root
 from cri_lib.workflow.settings import described
+from cri_lib.workflow.versions import code_version
 
 _BRACED, _AS_CODE = re.compile(r"{.*}"), r"`\g<0>`"
 _SIMULATED = (
@@ -32,7 +34,10 @@ def _sources(notebook: nbformat.NotebookNode) -> list[str]:
 def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat.NotebookNode:
     """A chapter as the book shows it: one folded parameters cell, or a notice if it is not current."""
     executed = folder / "notebooks" / source.name
-    page = nbformat.read(executed, as_version=4) if executed.exists() else None
+    try:
+        page = nbformat.read(executed, as_version=4)
+    except (OSError, ValueError):
+        page = None
     if page is None or any(cell.metadata.get("papermill", {}).get("status") != "completed" for cell in page.cells):
         reason = "has not been run to its end in this folder"
     elif _sources(page) != _sources(nbformat.read(source, as_version=4)):
@@ -40,7 +45,9 @@ def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat
         reason = "has changed since it was run in this folder"
     elif name in manifest.stages and manifest.stages[name].seconds is None:
         reason = "was last run by hand, so the copy in this folder does not show its results"
-    elif cause := manifest.outdated_by(name):
+    elif (cause := manifest.outdated_by(name)) == name:
+        reason = "awaits a rerun"
+    elif cause:
         reason = f"is outdated, because the results of `{cause}` have changed"
     else:
         page.cells = [cell for cell in page.cells if "parameters" not in cell.metadata.get("tags", [])]
@@ -68,13 +75,19 @@ def _inclusions(manifest: Manifest) -> dict[str, str]:
     }
 
 
-def build_book(folder: Path, manifest: Manifest) -> Path:
-    """Write `html/` in the run folder, and return its front page."""
+def book_checksum(manifest: Manifest, own_stage: str) -> str:
+    """Of all that the pages are made from."""
+    paths = [project_root() / "_config.yml", *sorted((project_root() / "book").rglob("*.*")), *chapters().values()]
+    record = manifest.model_dump_json(exclude={"stages": {own_stage}})
+    return digest_of(code_version(), record, *(sha256(path) for path in paths if path.is_file()))[:16]
+
+
+def build_book(folder: Path, manifest: Manifest, staged: Path) -> None:
+    """Write the run folder's `html/` in `staged`, or else the log of why it did not build."""
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "book")
-        shutil.copytree(ROOT / "book", source, copy_function=shutil.copyfile)
-        source.chmod(0o700)
-        shutil.copyfile(ROOT / "_config.yml", source / "_config.yml")
+        copy_pages(project_root(), Path(scratch), "book")
+        Path(scratch, "_config.yml").rename(source / "_config.yml")
         for name, text in _inclusions(manifest).items():
             (source / f"_{name}.txt").write_text(text + "\n", encoding="utf-8")
         (source / "notebooks").mkdir()
@@ -91,12 +104,11 @@ def build_book(folder: Path, manifest: Manifest) -> Path:
             ".",
         ]
         built = subprocess.run(command, cwd=source, capture_output=True, text=True, errors="replace", check=False)
-        (log := folder / "book.log").unlink(missing_ok=True)
+        log = folder / "book.log"
         if built.returncode:
-            log.write_text(built.stdout + built.stderr, encoding="utf-8")
+            (staged / log.name).write_text(built.stdout + built.stderr, encoding="utf-8")
             first = "\n".join(
                 [line for line in built.stderr.splitlines() if re.search("WARNING|ERROR|CRITICAL", line)][:4]
             )
             raise NotebookFailure(f"The results are saved, but the book did not build:\n{first}\nThe whole log: {log}")
-        shutil.copytree(source / "_build" / "html", folder / "html", dirs_exist_ok=True)
-    return folder / "html" / "index.html"
+        shutil.copytree(source / "_build" / "html", staged / "html")

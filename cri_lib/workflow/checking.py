@@ -8,7 +8,8 @@ from cri_lib.inputs.folder import read_folder, table_files
 from cri_lib.intensity.groups import group_covariates
 from cri_lib.intensity.support import COMFORTABLE_EVENTS_PER_CURVE, events_needed
 from cri_lib.merton.pooling import MIN_POOL
-from cri_lib.treatment.cleaning import Cleaned, clean
+from cri_lib.treatment.cleaned import Cleaned
+from cri_lib.treatment.cleaning import clean
 from cri_lib.treatment.coverage import Coverage
 from cri_lib.workflow.settings import Settings
 
@@ -22,7 +23,8 @@ def check(folder: Path, settings: Settings, say: Callable[[str], None] = print) 
                 getattr(tables, kind),
                 ", ".join(path.relative_to(folder).as_posix() for path in paths),
             )
-            say(f"{kind}: {len(table):,} rows from {names}, with {', '.join(c for c in table if c != 'priority')}")
+            columns = ", ".join(column for column in table.columns if column != "priority")
+            say(f"{kind}: {len(table):,} rows from {names}, with {columns}")
     if tables is not None and not findings.errors:
         try:
             cleaned = clean(tables, settings)

@@ -13,14 +13,14 @@ from cri_lib.inputs.writing import write_tables
 from cri_lib.reference import public_files
 from cri_lib.simulation.label import label_as_simulated
 from cri_lib.simulation.world import simulate_world
-from cri_lib.workflow import checking, runner, scoring
+from cri_lib.workflow import checking, project, runner, scoring
 from cri_lib.workflow.exports import FORMATS
-from cri_lib.workflow.notebooks import NotebookFailure
+from cri_lib.workflow.notebooks import FULL_DISK, FULL_DISK_CODES, NotebookFailure
 from cri_lib.workflow.settings import PRESETS, described, gather, resolve
 
 Pairs = tuple[tuple[str, str], ...]
 _PATH = click.Path(path_type=Path)
-_PRESET = click.option("--preset", metavar="NAME", help=f"{' or '.join(PRESETS)}; demo unless given.")
+_PRESET = click.option("--preset", metavar="NAME", help=f"One of {', '.join(PRESETS)}; demo unless given.")
 
 
 class _Commands(click.Group):
@@ -31,8 +31,12 @@ class _Commands(click.Group):
         except (InputError, NotebookFailure, OSError) as error:
             if isinstance(error, BrokenPipeError):
                 raise
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(1 if isinstance(error, NotebookFailure) else 2)
+            full = isinstance(error, OSError) and error.errno in FULL_DISK_CODES
+            click.echo(f"Error: {FULL_DISK if full else error}", err=True)
+            ctx.exit(1 if full or isinstance(error, NotebookFailure) else 2)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. The same command goes on from here.", err=True)
+            ctx.exit(130)
 
 
 class _WithSettings(click.Command):
@@ -65,6 +69,7 @@ def main() -> None:
 @_setting_options
 @click.option("--from", "start", metavar="NB", help="Start at this notebook, such as 3d, keeping earlier results.")
 @click.option("--only", metavar="NB", help="Run this notebook alone.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler for the long stages, like tcp://host:8786.")
 @click.option("--no-book", is_flag=True, help="Compute the results without rendering the book.")
 def run(
     data: Path | None,
@@ -74,11 +79,12 @@ def run(
     pairs: Pairs,
     start: str | None,
     only: str | None,
+    scheduler: str | None,
     no_book: bool,
 ) -> None:
-    """Run the notebooks and build the book."""
+    """Run the notebooks whose results would change, and build the book."""
     asked = gather(config, pairs, data=data, preset=preset)
-    runner.run(asked, out, start=start, only=only, book=not no_book, say=click.echo)
+    runner.run(asked, out, start=start, only=only, book=not no_book, scheduler=scheduler, say=click.echo)
 
 
 @main.command()
@@ -92,8 +98,7 @@ def simulate(
 ) -> None:
     """Write a simulated world's input tables, which are also a template for your own."""
     settings = resolve(gather(config, pairs, preset=preset, seed=seed))
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out} is not empty, and its files might be overwritten. Name a new or empty folder.")
+    project.require_empty(out)
     out.mkdir(parents=True, exist_ok=True)
     tables = simulate_world(settings.blueprint(), settings.seed).tables
     write_tables(tables, out, file_format)
@@ -135,6 +140,14 @@ def score(
     scoring.score(
         *folders, date=date, firms=firms, file_format=file_format, asked=gather(config, pairs), say=click.echo
     )
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=_PATH)
+def init(folder: Path) -> None:
+    """Copy the notebooks and the book's pages into a folder of your own, where `cri run` uses them."""
+    project.initialise(folder.expanduser())
+    click.echo(f"Your notebooks are in {folder / 'notebooks'}. Give `cri run` in {folder} to use them.")
 
 
 @main.command()

@@ -4,11 +4,14 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from cri_lib.covariates.transforms import Transforms
+from cri_lib.errors import InputError
 from cri_lib.intensity.model import load_model
 from cri_lib.measures.model_set import ModelSet
+from cri_lib.pieces import whole
 from cri_lib.stored import Stored
 from cri_lib.workflow.table_files import read_frame, write_frame
 
+INDEX = "index.json"
 _SHARED = ("pooled_deltas", "economy_medians", "sector_medians")
 _TRANSFORMS = ("bounds", "rate_scales", "unavailable")
 
@@ -17,30 +20,43 @@ class ModelIndex(Stored):
     """The folder's groups, and how their models were made."""
 
     FORMAT: ClassVar[str] = "cri-models"
+    VERSION: ClassVar[int] = 2
     REMEDY: ClassVar[str] = "Give the models folder of a run, or run 3d_calibration again."
 
     groups: list[str]
     simulated: bool
     settings: dict[str, Any]
+    imputer: bool = False
 
 
 def write_models(saved: ModelSet, folder: Path, settings: dict[str, Any], simulated: bool) -> list[Path]:
-    """Store everything, and return the files that hold results."""
+    """Store everything, and return the files that hold results, which the index does not."""
     tables = {**vars(saved.transforms), **{name: getattr(saved, name) for name in _SHARED}}
-    files = [write_frame(table, folder / f"{name}.parquet") for name, table in tables.items()]
+    files = [write_frame(table, folder / f"{name}.parquet") for name, table in tables.items() if table is not None]
     for group, model in saved.models.items():
         model.save(path := folder / f"{group}.json")
         files.append(path)
-    ModelIndex(groups=list(saved.models), simulated=simulated, settings=settings).write(folder / "index.json", indent=2)
+    imputer = saved.transforms.imputer is not None
+    index = ModelIndex(groups=list(saved.models), simulated=simulated, settings=settings, imputer=imputer)
+    index.write(folder / INDEX, indent=2)
     return files
 
 
+def models_folder(folder: Path) -> Path:
+    """A run folder stands for its `models`."""
+    return folder / "models" if (folder / "models" / INDEX).exists() else folder
+
+
 def read_models(folder: Path) -> tuple[ModelSet, ModelIndex]:
-    """What `write_models` stored. A run folder stands for its `models`."""
-    folder = folder / "models" if (folder / "models" / "index.json").exists() else folder
-    index = ModelIndex.read(folder / "index.json")
+    """What `write_models` stored."""
+    folder = models_folder(folder)
+    index, stamp = ModelIndex.read(folder / INDEX), (folder / INDEX).stat().st_mtime_ns
     models = {group: load_model(folder / f"{group}.json") for group in index.groups}
     transforms, shared = (
-        [read_frame(folder / f"{n}.parquet", index.REMEDY) for n in names] for names in (_TRANSFORMS, _SHARED)
+        [whole(read_frame(folder / f"{name}.parquet", index.REMEDY)) for name in names]
+        for names in ([*_TRANSFORMS, *["imputer"] * index.imputer], _SHARED)
     )
+    # A run removes the index before it replaces any model.
+    if not (folder / INDEX).exists() or (folder / INDEX).stat().st_mtime_ns != stamp:
+        raise InputError(f"The models in {folder} were replaced while they were being read. Try again.")
     return ModelSet(models, Transforms(*transforms), *shared), index

@@ -1,8 +1,10 @@
 """Finding the chapters' notebooks and executing one with papermill."""
 
+import errno
 import logging
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,15 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 
-from cri_lib.bundled import ROOT
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.public import DATA_VARIABLE, data_folder
 from cri_lib.progress import TERMINAL_VARIABLE
-from cri_lib.workflow.settings import FOLDERS
+from cri_lib.workflow.project import project_root
+from cri_lib.workflow.settings import PATHS
 
 _USER_ERRORS = ("InputError", "DataUnavailable")
+FULL_DISK = "The disk is full, or a quota is reached. Free some space and give the same command: it goes on from here."
+FULL_DISK_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LONGEST_REPORT = 4  # lines of an unexpected error's message
 
 
@@ -26,21 +30,25 @@ class NotebookFailure(Exception):
     """A notebook stopped for a reason that is not the user's input."""
 
 
-class _OwnKernel(AsyncKernelManager):
+def _own_kernel(variables: Mapping[str, str]) -> type[AsyncKernelManager]:
     """Always this Python, whatever kernels the user has registered under the same name."""
+    # The kernel starts in the run folder, from where a relative path would point elsewhere.
+    environment = {**os.environ, **variables, TERMINAL_VARIABLE: "1", DATA_VARIABLE: str(data_folder())}
+    environment.pop("MPLBACKEND", None)
 
-    def __init__(self, **arguments: Any) -> None:
-        super().__init__(**arguments, kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    class OwnKernel(AsyncKernelManager):
+        def __init__(self, **arguments: Any) -> None:
+            super().__init__(**arguments, kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
 
-    async def start_kernel(self, **arguments: Any) -> None:  # type: ignore[override]
-        environment = {**os.environ, TERMINAL_VARIABLE: "1"}
-        environment.pop("MPLBACKEND", None)
-        await super().start_kernel(**arguments, env=environment)
+        async def start_kernel(self, **arguments: Any) -> None:  # type: ignore[override]
+            await super().start_kernel(**arguments, env=environment)
+
+    return OwnKernel
 
 
 def chapters() -> dict[str, Path]:
     """The notebooks by name, in run order."""
-    return {path.stem: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
+    return {path.stem: path for path in sorted((project_root() / "notebooks").glob("[!.]*.ipynb"))}
 
 
 def find_chapter(given: str) -> str:
@@ -62,16 +70,16 @@ def _literal(path: Path) -> str:
     return str(path).replace("{", "{{").replace("}", "}}")
 
 
-def execute(notebook: Path, output: Path, run_folder: Path, settings: dict[str, Any]) -> None:
+def execute(
+    notebook: Path, output: Path, run_folder: Path, settings: dict[str, Any], variables: Mapping[str, str]
+) -> None:
     """Run a notebook in the run folder, passing it those of the settings that it declares."""
     declared = parameters_of(notebook)
-    # Folders reach the notebook through the manifest, which keeps local paths out of the book.
-    parameters = {name: value for name, value in settings.items() if name in declared and name not in FOLDERS}
+    # Paths reach the notebook through the manifest, which keeps them out of the book.
+    parameters = {name: value for name, value in settings.items() if name in declared and name not in PATHS}
     output.parent.mkdir(parents=True, exist_ok=True)
-    # The kernel starts in the run folder, from where a relative path would point elsewhere.
-    os.environ[DATA_VARIABLE] = str(data_folder())
     logging.getLogger("papermill").setLevel(logging.ERROR)
-    partial = f"The notebook as far as it ran: {output}"
+    partial = f"The notebook as far as it ran: {run_folder / 'notebooks' / notebook.name}"
     try:
         papermill.execute_notebook(
             nbformat.read(notebook, as_version=4),
@@ -80,7 +88,7 @@ def execute(notebook: Path, output: Path, run_folder: Path, settings: dict[str, 
             kernel_name="python3",
             cwd=str(run_folder),
             progress_bar=False,
-            kernel_manager_class=_OwnKernel,
+            kernel_manager_class=_own_kernel(variables),
             shutdown_kernel="immediate",  # a graceful exit can print a ZeroMQ assertion on the terminal
             extra_arguments=[
                 "--IPKernelApp.capture_fd_output=False",
@@ -91,6 +99,8 @@ def execute(notebook: Path, output: Path, run_folder: Path, settings: dict[str, 
     except papermill.PapermillExecutionError as error:
         if error.ename in _USER_ERRORS:
             raise InputError(f"{error.evalue}\n{partial}") from None
+        if any(f"errno {code}]" in error.evalue.lower() for code in FULL_DISK_CODES):
+            raise NotebookFailure(FULL_DISK) from None
         lines = re.sub(r"\x1b\[[\d;]*m", "", error.evalue).splitlines()[:_LONGEST_REPORT]
         summary = "\n".join(line[:300] for line in lines)
         raise NotebookFailure(

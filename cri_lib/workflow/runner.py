@@ -1,18 +1,29 @@
-"""`cri run`: the notebooks in order, then the book."""
+"""`cri run`: the notebooks that need it, in order, and then the book."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import shutil
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from cri_lib.errors import InputError
 from cri_lib.inputs.folder import table_files
-from cri_lib.workflow.book import build_book
-from cri_lib.workflow.manifest import FILE_NAME, Manifest, Stage
+from cri_lib.measures.model_set import ModelSet
+from cri_lib.workflow.book import book_checksum, build_book
+from cri_lib.workflow.changes import editing, publish, staging
+from cri_lib.workflow.checkpoints import checkpoints_of
+from cri_lib.workflow.cluster import SCHEDULER_VARIABLE, connected
+from cri_lib.workflow.freshness import Recipe
+from cri_lib.workflow.ledger import Ledger
+from cri_lib.workflow.locks import OWNER_VARIABLE, clear_scratch, running_in
+from cri_lib.workflow.manifest import FILE_NAME, Manifest, Stage, existing_manifest
+from cri_lib.workflow.memory import Usage
+from cri_lib.workflow.model_folder import INDEX, ModelIndex
 from cri_lib.workflow.notebooks import chapters, execute, find_chapter, parameters_of
-from cri_lib.workflow.run_folder import existing_manifest, with_settings
+from cri_lib.workflow.run_folder import MADE_BY
 from cri_lib.workflow.settings import Settings, resolve
+from cri_lib.workflow.versions import code_version
+
+BOOK = "book"
 
 
 def _selected(start: str | None, only: str | None) -> list[str]:
@@ -30,6 +41,89 @@ def _refuse_unused_changes(settings: Settings, earlier: Settings, selected: list
             raise InputError(f"Changing {name} has no effect on the notebooks chosen. Use --from {users[0]}.")
 
 
+class _Runner:
+    """The steps of one run, in a folder that it holds."""
+
+    def __init__(self, folder: Path, settings: Settings, variables: dict[str, str], say: Callable[[str], None]) -> None:
+        self.folder, self.settings, self.variables, self.say = folder, settings, variables, say
+
+    @property
+    def manifest(self) -> Manifest:
+        return Manifest.read(self.folder / FILE_NAME)
+
+    def plan(self, recipes: list[Recipe]) -> dict[str, str | None]:
+        """Record the settings, and mark at once what they supersede, in case this run stops early."""
+        with editing(self.folder, self.settings) as manifest:
+            manifest.adopt(self.settings)
+            ledger = Ledger(self.folder)
+            reasons = {recipe.name: recipe.own_change(manifest, ledger) for recipe in recipes}
+            for name in reasons.keys() & manifest.stages.keys():
+                manifest.stages[name].superseded = reasons[name] is not None
+        return reasons
+
+    def publish(self, staged: Path, in_place_of: str | None = None) -> None:
+        for note in publish(self.folder, staged, in_place_of):
+            self.say(f"  warning: {note}")
+
+    def compute(self, recipe: Recipe) -> None:
+        name = recipe.name
+        with editing(self.folder, self.settings) as manifest:
+            before = manifest.stages.setdefault(name, Stage())
+            before.seconds, before.made_with = None, {}
+        with Usage() as usage, staging(self.folder) as staged:
+            try:
+                values = self.settings.model_dump(mode="json")
+                execute(chapters()[name], staged / "notebooks" / f"{name}.ipynb", self.folder, values, self.variables)
+            finally:
+                clear_scratch(self.folder)
+                self.publish(staged)
+        with editing(self.folder, self.settings) as manifest:
+            if not manifest.stages[name].made_with:
+                # It saved nothing, so what it read is unknown.
+                earlier = [maker for maker in MADE_BY.values() if maker < name and maker in manifest.stages]
+                manifest.stages[name] = Stage(read={maker: manifest.stages[maker].digest for maker in earlier})
+            stage = manifest.stages[name]
+            stage.settings, stage.made_with = recipe.all_settings(manifest), recipe.made_with
+            stage.seconds, stage.memory_gb = usage.seconds, usage.memory_gb
+        shutil.rmtree(checkpoints_of(self.folder, name), ignore_errors=True)
+
+    def renew_model_settings(self) -> None:
+        """`cri score` takes the recovery rate and more from the models' index, so it follows without a refit."""
+        index, values = ModelIndex.read(self.folder / "models" / INDEX), self.settings.model_dump(mode="json")
+        if index.settings != values:
+            with staging(self.folder) as staged:
+                index.model_copy(update={"settings": values}).write(staged / "models" / INDEX, indent=2)
+                self.publish(staged)
+
+    def render(self, heading: str) -> None:
+        manifest, ledger = self.manifest, Ledger(self.folder)
+        made_with, pages = {"pages": book_checksum(manifest, BOOK)}, ledger.names("html/")
+        if manifest.stages.get(BOOK, Stage()).made_with == made_with and all(map(ledger.intact, pages)):
+            self.say(f"{heading}: up to date")
+            return
+        self.say(heading)
+        with editing(self.folder, self.settings) as edited:
+            edited.stages.pop(BOOK, None)
+        with Usage() as usage, staging(self.folder) as staged:
+            try:
+                build_book(self.folder, manifest, staged)
+            finally:
+                self.publish(staged, "html/" if (staged / "html").exists() else None)
+        with editing(self.folder, self.settings) as edited:
+            edited.stages[BOOK] = Stage(seconds=usage.seconds, memory_gb=usage.memory_gb, made_with=made_with)
+
+    def report(self) -> None:
+        manifest = self.manifest
+        if outdated := [name for name in chapters() if manifest.outdated_by(name)]:
+            self.say(f"Now outdated: {', '.join(outdated)}. Renew them with --from {outdated[0]}.")
+        stages = {name: manifest.stages[name] for name in chapters() if name in manifest.stages}
+        if older := [
+            name for name, stage in stages.items() if stage.files and stage.made_with.get("code") != code_version()
+        ]:
+            self.say(f"Made by another version of the library: {', '.join(older)}. Renew them with --from {older[0]}.")
+        self.say(f"Results{' (simulated)' if manifest.simulated else ''}: {self.folder / 'results'}")
+
+
 def run(
     asked: Mapping[str, Any],
     out: Path | None,
@@ -37,42 +131,44 @@ def run(
     start: str | None = None,
     only: str | None = None,
     book: bool = True,
+    scheduler: str | None = None,
     say: Callable[[str], None] = print,
 ) -> None:
-    """Execute the chosen notebooks. A partial run keeps the folder's settings except those asked for."""
+    """Run the notebook named, and those chosen whose results would change.
+
+    A partial run keeps the folder's settings except those asked for.
+    """
     settings, selected = resolve(asked), _selected(start, only)
     folder = (out or Path("runs", Path(settings.data).name or settings.preset)).expanduser().resolve()
-    manifest = existing_manifest(folder)
-    if manifest and (start or only):
+    if (manifest := existing_manifest(folder)) and (start or only):
         earlier = resolve(manifest.settings)
         settings = resolve(asked, earlier)
         _refuse_unused_changes(settings, earlier, selected)
+    # A mistyped path or address should not wait for the chapters before it.
     if settings.data and "2_inputs" in selected:
-        table_files(Path(settings.data))  # a mistyped folder should not wait for the teaching chapters
-    with_settings(manifest, settings).save_in(folder)
+        table_files(Path(settings.data))
+    if settings.scenario_file and "8d_stress_tests" in selected and not Path(settings.scenario_file).is_file():
+        raise InputError(f"The scenario_file {settings.scenario_file} is not a file. Check the path.")
+    if scheduler:
+        with connected(scheduler) as client:
+            say(f"Dask workers now at {scheduler}: {len(client.nthreads())}")
 
-    @contextmanager
-    def stage(name: str, number: int) -> Iterator[None]:
-        say(f"[{number}/{len(selected) + book}] {name}")
-        began = time.perf_counter()
-        yield
-        record = Manifest.read(folder / FILE_NAME)
-        record.stages.setdefault(name, Stage()).seconds = round(time.perf_counter() - began, 1)
-        record.save_in(folder)
-
-    for number, name in enumerate(selected, 1):
-        with stage(name, number):
-            execute(
-                chapters()[name],
-                folder / "notebooks" / f"{name}.ipynb",
-                folder,
-                settings.model_dump(mode="json"),
-            )
-    manifest = Manifest.read(folder / FILE_NAME)
-    if outdated := [name for name in chapters() if manifest.outdated_by(name)]:
-        say(f"Now outdated: {', '.join(outdated)}. Renew them with --from {outdated[0]}.")
-    say(f"Results{' (simulated)' if manifest.simulated else ''}: {folder / 'results'}")
-    if book:
-        with stage("book", len(selected) + 1):
-            front_page = build_book(folder, manifest)
-        say(f"The book: {front_page}")
+    with running_in(folder) as token:
+        variables = {OWNER_VARIABLE: token, SCHEDULER_VARIABLE: scheduler or ""}
+        runner, recipes = _Runner(folder, settings, variables, say), [Recipe(chapters()[n], settings) for n in selected]
+        reasons = runner.plan(recipes)
+        for number, recipe in enumerate(recipes, 1):
+            heading, reason = f"[{number}/{len(selected) + book}] {recipe.name}", reasons[recipe.name]
+            if reason is None and (cause := runner.manifest.outdated_by(recipe.name)):
+                reason = f"the results of {cause} have changed"
+            if reason is not None or (number == 1 and (start or only)):
+                say(f"{heading}: {reason}" if reason else heading)
+                runner.compute(recipe)
+                continue
+            say(f"{heading}: up to date")
+            if recipe.name == MADE_BY[ModelSet]:
+                runner.renew_model_settings()
+        runner.report()
+        if book:
+            runner.render(f"[{len(selected) + 1}/{len(selected) + 1}] {BOOK}")
+            say(f"The book: {folder / 'html' / 'index.html'}")

@@ -17,12 +17,13 @@ from cri_lib.measures.attribution import firms_called
 from cri_lib.measures.day_job import HISTORY_MONTHS, DayResults, score_day
 from cri_lib.measures.discounting import Curves
 from cri_lib.measures.scoring import BASES
+from cri_lib.pieces import date_range
 from cri_lib.simulation.label import is_simulated
 from cri_lib.stored import Stored
 from cri_lib.treatment.cleaning import clean
 from cri_lib.workflow.exports import export
 from cri_lib.workflow.model_folder import read_models
-from cri_lib.workflow.settings import Settings, resolve
+from cri_lib.workflow.settings import PATHS, Settings, resolve
 
 RECORD = "score.json"
 CHANGEABLE = [*ReadOptions.model_fields, "recovery"]
@@ -43,7 +44,7 @@ def _settings(asked: Mapping[str, Any], of_models: Mapping[str, Any]) -> Setting
     """The models' own settings. Only those of reading and pricing may change; others may be repeated."""
     earlier = resolve(of_models)
     settings = resolve(asked, earlier)
-    fixed = set(Settings.model_fields) - {*CHANGEABLE, "data", "update_from"}
+    fixed = set(Settings.model_fields) - {*CHANGEABLE, *PATHS}
     for name in (name for name in asked if name in fixed and getattr(settings, name) != getattr(earlier, name)):
         raise InputError(
             f"{name} differs from the setting that the models were made with, and scoring cannot change it. "
@@ -96,7 +97,7 @@ def score(
     found, findings = read_folder(data, settings, settings.rules(), window)
     findings.raise_errors()
     tables = cast(InputTables, found)
-    day = window.end or tables.market["date"].max()
+    day = window.end or date_range(tables.market)[1]
     cleaned = clean(_until(tables, day), settings)
     chosen = firms_called(cleaned.firms, list(firms)) if firms else cleaned.firms
     curves = Curves(cleaned.macro, tables.curves)

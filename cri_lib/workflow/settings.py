@@ -28,11 +28,19 @@ PRESETS: dict[str, dict[str, Any]] = {
         "walk_forward_folds": 1,
         "crisifi_months": 3,
         "crisifi_scenarios": 2000,
+        "loss_scenarios": 1000,
     },
     "demo": {},
+    "global": {
+        "daily_days": 21,
+        "second_seed": "none",
+        "walk_forward_folds": 1,
+        "crisifi_months": 1,
+        "crisifi_seeds": 1,
+    },
 }
 DEFAULT_PRESET = "demo"
-FOLDERS = ("data", "update_from")
+PATHS = ("data", "update_from", "scenario_file")
 _UNSET = ("", "none", "null", "~")
 
 
@@ -40,7 +48,9 @@ class WorldOptions(Options):
     """Where the input tables, and any earlier models, come from."""
 
     data: str = Field(default="", description="Folder of input tables; empty for a simulated world")
-    preset: Literal["tiny", "demo"] = Field(default="demo", description="Size of the simulated world: tiny or demo")
+    preset: Literal["tiny", "demo", "global"] = Field(
+        default="demo", description="Size of the simulated world: tiny, demo or global"
+    )
     simulated_firms: int | None = Field(
         default=None, ge=100, description="Firms in the simulated world, in place of the preset's"
     )
@@ -96,7 +106,7 @@ def _parse_yaml(text: str, source: str) -> Any:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The settings in a YAML, JSON or TOML file. Its folders are relative to the file."""
+    """The settings in a YAML, JSON or TOML file. Its paths are relative to the file."""
     try:
         content = path.read_bytes()
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -107,7 +117,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read: {error}. Correct it and save it as UTF-8.") from None
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold one setting a line, such as `particles: 500`.")
-    for name in (name for name in FOLDERS if isinstance(values.get(name), str) and values[name]):
+    for name in (name for name in PATHS if isinstance(values.get(name), str) and values[name]):
         values[name] = str(path.parent / Path(values[name]).expanduser())
     return values
 
@@ -125,7 +135,7 @@ def resolve(asked: Mapping[str, Any], earlier: Settings | None = None) -> Settin
         raise InputError(f"There is no preset '{preset}'. {suggest(str(preset), PRESETS)}")
     from_preset = {} if earlier and preset == earlier.preset else PRESETS[preset]
     settings = validated(Settings, {**(earlier.model_dump(mode="json") if earlier else {}), **from_preset, **asked})
-    given = {name: path for name in FOLDERS if (path := getattr(settings, name))}
+    given = {name: path for name in PATHS if (path := getattr(settings, name))}
     return settings.model_copy(update={name: str(Path(path).expanduser().resolve()) for name, path in given.items()})
 
 

@@ -18,9 +18,9 @@ from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
 from cri_lib.intensity.prior import fitted_normal, wide_prior
 from cri_lib.intensity.stand_in import calendar_of
 from cri_lib.intensity.task import Task
-from cri_lib.intensity.tempering import distinct_size, effective_size, metropolis, next_power, normalised, resample
 from cri_lib.simulation.known_answer import known_answer_panel
 from cri_lib.simulation.moving_panel import moving_panel
+from cri_lib.tempering import distinct_size, effective_size, metropolis, next_power, normalised, resample
 from tests import plain
 from tests.intensity.parts import exact, gap, spread, stand_in_for
 

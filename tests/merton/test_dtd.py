@@ -5,13 +5,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cri_lib import DataWarning, InputError, estimate_dtd
-from cri_lib.merton.estimation import both_stages
+from cri_lib.merton.estimation import first_stage, pooled_or_fixed, second_stage
 from cri_lib.merton.observations import observe
 from cri_lib.merton.pooling import pool_deltas
 from cri_lib.merton.pricing import imply_assets
 from tests import plain
 
 MONEY = ["market_cap", "current_liabilities", "long_term_debt", "other_liabilities", "total_assets"]
+
+
+def both_stages(daily):
+    own = first_stage(seen := observe(daily), None)
+    return second_stage(seen, pooled_or_fixed(own, None, "sector")).assign(own_delta=own["own_delta"])
 
 
 def firm(seed=0, days=261, sigma=0.3, leverage=0.6, delta=0.5, name="A"):
@@ -73,7 +78,7 @@ def test_time_is_counted_in_each_economys_own_trading_days():
 @pytest.fixture(scope="module")
 def sector():
     daily = pd.concat([firm(seed, days=800, name=f"F{seed:02d}", delta=0.6) for seed in range(14)])
-    return daily, both_stages(observe(daily), None, "sector")[0]
+    return daily, both_stages(daily)
 
 
 def test_two_stages_recover_delta_and_sigma(sector):
@@ -103,13 +108,13 @@ def test_first_stage_is_the_best_delta_in_its_band(sector):
 
 def test_band_holds_back_a_sudden_change():
     daily = pd.concat([firm(3, 1100, delta=0.1)[:300], firm(3, 1100, delta=0.95)[300:]])
-    own = both_stages(observe(daily), None, "sector")[0]["own_delta"].dropna()
+    own = both_stages(daily)["own_delta"].dropna()
     assert own.diff().max() == pytest.approx(0.05) and own.iloc[-1] > own.iloc[0] + 0.5
 
 
 def test_minimums_of_50_and_250_days():
     def last(days):
-        return both_stages(observe(firm(days=days)), None, "sector")[0].iloc[-1]
+        return both_stages(firm(days=days)).iloc[-1]
 
     assert np.isnan(last(249)["own_delta"]) and not np.isnan(last(250)["own_delta"])
     assert last(250)["status"] == "no_pooled_delta"

@@ -7,14 +7,29 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def cri():
+def start_cri():
     """The command, in a process of its own."""
 
-    def run(*arguments, **environment):
-        command = [sys.executable, "-c", "from cri_lib.workflow.cli import main; main()", *map(str, arguments)]
-        return subprocess.run(
-            command, capture_output=True, encoding="utf-8", env={**os.environ, "PYTHONUTF8": "1", **environment}
+    def start(*arguments, cwd=None, before="", **environment):
+        code = f"{before}\nfrom cri_lib.workflow.cli import main; main()"
+        return subprocess.Popen(
+            [sys.executable, "-c", code, *map(str, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            cwd=cwd,
+            env={**os.environ, "PYTHONUTF8": "1", **environment},
         )
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def cri(start_cri):
+    def run(*arguments, **options):
+        process = start_cri(*arguments, **options)
+        output = process.communicate()
+        return subprocess.CompletedProcess(arguments, process.returncode, *output)
 
     return run
 

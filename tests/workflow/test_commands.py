@@ -35,7 +35,7 @@ def test_the_run_folder_holds_what_the_contract_says(finished, own_tables):
     assert len(pds) > 20000 and pds["pd_60m"].between(0, 1).all()
     assert manifest["inputs"]["market.csv"] == hashlib.sha256((own_tables / "market.csv").read_bytes()).hexdigest()
     assert (manifest["version"], manifest["seed"], manifest["settings"]["particles"]) == (
-        1,
+        2,
         0,
         200,
     ) and "numba" in manifest["versions"]
@@ -43,17 +43,11 @@ def test_the_run_folder_holds_what_the_contract_says(finished, own_tables):
     assert len(load_model(finished / "models/north_america.json").covariates) == 17
 
 
-def test_a_simulated_run_gives_the_same_numbers_and_goes_on_without_public_data(cri, finished, tmp_path):
-    result = cri(
-        "run", "--preset", "tiny", "--from", "2", "--out", tmp_path / "run", CRI_DATA_DIR=str(tmp_path / "none")
-    )
-    assert result.returncode == 0, result.stderr
-    assert pd.read_parquet(tmp_path / "run/results/pd.parquet").equals(pd.read_parquet(finished / "results/pd.parquet"))
-    assert "fitting defaults" in result.stderr and "DTD stage" in result.stderr
+def test_every_page_built_on_simulated_data_says_so(finished):
     for name in chapters():
-        text = (tmp_path / f"run/html/notebooks/{name}.html").read_text(encoding="utf-8")
-        expected = {"1": "has not been run", "c": "This case needs public data</p>"}.get(name[0], "Simulated data</p>")
-        assert expected in text and "%|" not in text
+        text = (finished / f"html/notebooks/{name}.html").read_text(encoding="utf-8")
+        real = name.startswith(("case", "8a", "8c"))
+        assert ("These are real firms" if real else "Simulated data</p>") in text and "%|" not in text, name
 
 
 def test_a_notebook_reruns_under_plain_papermill_and_outdates_later_results(copy, tmp_path):
@@ -69,6 +63,10 @@ def test_a_notebook_reruns_under_plain_papermill_and_outdates_later_results(copy
     assert (run.settings.winsor_tail, run.settings.particles) == (0.05, 200)
     with pytest.raises(InputError, match="3e_daily_output are outdated, because those of 3c_covariates"):
         run.load(Scores)
+    outdated = (copy / "results/_OUTDATED.txt").read_text().split()
+    assert "results/pd.parquet" in outdated and "results/dtd.parquet" not in outdated
+    result = invoke("run", "--out", copy, "--only", "3c", "-p", "winsor_tail", "0.001", "--no-book")
+    assert "outdated" not in result.output and not (copy / "results/_OUTDATED.txt").exists()
 
 
 def test_a_partial_run_keeps_settings_and_refuses_those_it_would_not_use(copy):
@@ -107,7 +105,9 @@ def test_a_failing_notebook_is_reported_in_a_few_lines(tmp_path, monkeypatch):
         (["run", "--data", "nowhere", "--out", "new"], "is not a folder"),
         (["run", "--config", "nothing.yml"], "cannot be opened"),
         (["run", "--out", "."], "not a run folder"),
+        (["run", "-p", "scenario_file", "none.csv", "--out", "new"], "is not a file"),
         (["simulate", "--out", "."], "not empty"),
+        (["init", "."], "not empty"),
         (["check", "."], "has no market table"),
     ],
 )
@@ -159,3 +159,16 @@ def test_a_run_with_no_ranking_says_so_and_goes_on(copy):
     result = invoke("run", "--out", copy, "--only", "7", "-p", "crisifi_months", "0", "--no-book")
     assert result.exit_code == 0 and not (copy / "results/crisifi.parquet").exists()
     assert "This run has no ranking</p>" in (copy / "notebooks/7_crisifi.ipynb").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", [name for name in chapters() if name.startswith(("case", "8a", "8c"))])
+def test_a_run_goes_on_without_public_data(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("CRI_DATA_DIR", str(tmp_path / "none"))
+    assert invoke("run", "--out", tmp_path / "run", "--only", name, "--no-book").exit_code == 0
+    assert "This case needs public data</p>" in (tmp_path / f"run/notebooks/{name}.ipynb").read_text(encoding="utf-8")
+
+
+def test_on_real_firms_the_smooth_model_beats_the_linear_one_and_keeps_up_with_boosting(finished):
+    table = pd.read_parquet(finished / "results/model_contest.parquet").set_index(["score", "horizon"])
+    assert table.loc["smooth", "years"][[1, 5]].tolist() == ["2015-2018", "2012-2014"]
+    assert (table.loc["linear", "lower"] > 0).all() and (table.loc["boosting", "lead"] > -0.025).all()

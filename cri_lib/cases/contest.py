@@ -1,0 +1,96 @@
+"""Five ways to rank the real US firms, all settled on outcomes known by the end of 2011."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
+
+from cri_lib.arrays import Flags, Floats
+from cri_lib.cases.bankruptcies import FIT_END, LABELS, LAST_YEAR, YEARS_AHEAD, scored_years
+from cri_lib.intensity.model import Model
+from cri_lib.intensity.outcomes import follow_firms
+from cri_lib.measures.accuracy import accuracy_ratio, outcome_within, resampled_ratios
+
+RIVALS = {
+    "smooth": "Smooth intensity",
+    "linear": "Linear intensity",
+    "boosting": "Boosting",
+    "logit": "Logit",
+    "altman_z": "Altman's Z",
+}
+TEST_YEARS = 4
+_DEPTHS, _MOST_TREES, _FOLDS, _MOST_ROWS = (2, 4), 250, 3, 12_000
+
+
+@dataclass(frozen=True)
+class Contest:
+    """By `horizon` and `score`: its `ratio`, and the smooth model's `lead` over it with a paired 95% interval."""
+
+    model_contest: pd.DataFrame
+
+
+def _trees(depth: int, count: int, seed: int) -> HistGradientBoostingClassifier:
+    return HistGradientBoostingClassifier(
+        learning_rate=0.05,
+        max_iter=count,
+        max_depth=depth,
+        min_samples_leaf=50,
+        l2_regularization=5.0,
+        early_stopping=False,
+        random_state=seed,
+    )
+
+
+def tuned_boosting(values: Floats, defaulted: Flags, firms: pd.Series, seed: int) -> HistGradientBoostingClassifier:
+    """With the depth and number of trees that best predict held-out firms. The search thins out the survivors."""
+    share = min(1.0, _MOST_ROWS / len(values))
+    kept = defaulted | (np.random.default_rng(seed).random(len(values)) < share)
+    x, y, weights = values[kept], defaulted[kept], np.where(defaulted[kept], 1.0, 1 / share)
+    losses = np.zeros((len(_DEPTHS), _MOST_TREES))
+    for fitted, held in GroupKFold(_FOLDS).split(x, y, firms[kept]):
+        for place, depth in enumerate(_DEPTHS):
+            trees = _trees(depth, _MOST_TREES, seed).fit(x[fitted], y[fitted], weights[fitted])
+            for count, odds in enumerate(trees.staged_decision_function(x[held])):
+                losses[place, count] += weights[held] @ (np.logaddexp(0, odds) - y[held] * odds)
+    place, count = divmod(int(losses.argmin()), _MOST_TREES)
+    return _trees(_DEPTHS[place], count + 1, seed).fit(values, defaulted)
+
+
+def scores_at(
+    horizon: int, models: dict[str, Model], panel: pd.DataFrame, events: pd.DataFrame, seed: int
+) -> pd.DataFrame:
+    """The last four years after the fit whose horizon has run out, with every score and whether they `defaulted`."""
+    judged, defaulted = outcome_within(follow_firms(panel, events, FIT_END, 1), horizon)
+    known, outcomes = panel.loc[judged, list(LABELS)].to_numpy(), defaulted[judged]
+    first_year = max(FIT_END.year + 1, LAST_YEAR + 2 - horizon - TEST_YEARS)
+    rows = scored_years(models["linear"], panel, events, horizon, first_year).rename(columns={"model": "linear"})
+    classifiers = {
+        "logit": make_pipeline(StandardScaler(), LogisticRegression()).fit(known, outcomes),
+        "boosting": tuned_boosting(known, outcomes, panel.loc[judged, "firm_id"], seed),
+    }
+    scores = {name: fitted.decision_function(rows[list(LABELS)].to_numpy()) for name, fitted in classifiers.items()}
+    return rows.assign(smooth=models["smooth"].predict(rows, horizon)[horizon], **scores)
+
+
+def compare(models: dict[str, Model], panel: pd.DataFrame, events: pd.DataFrame, seed: int) -> Contest:
+    """The `linear` and `smooth` models against the rest. Every score meets the same resamples of firms."""
+    table = []
+    for horizon in range(1, YEARS_AHEAD + 1):
+        with threadpool_limits(1):  # these fits are too small to gain from threads
+            rows = scores_at(horizon, models, panel, events, seed)
+        defaulted, years = rows["defaulted"].to_numpy(), f"{rows['year'].min()}-{rows['year'].max()}"
+        ratios = {name: accuracy_ratio(rows[name].to_numpy(), defaulted) for name in RIVALS}
+        again = {name: resampled_ratios(rows[name].to_numpy(), defaulted, rows["firm_id"], seed) for name in RIVALS}
+        labels = horizon, years, rows.loc[defaulted, "firm_id"].nunique()
+        for name, ratio in ratios.items():
+            interval = np.quantile(again["smooth"] - again[name], [0.025, 0.975])
+            table.append((*labels, name, ratio, ratios["smooth"] - ratio, *interval))
+    return Contest(
+        pd.DataFrame(table, columns=["horizon", "years", "bankruptcies", "score", "ratio", "lead", "lower", "upper"])
+    )

@@ -1,0 +1,40 @@
+"""The errors of each way to fill blanks."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cri_lib.covariates.history import WINDOW
+from cri_lib.figures import page, plots
+from cri_lib.measures.hiding import BLOCKS, GAPS, METHODS
+
+
+def by_gap(errors: pd.DataFrame) -> Figure:
+    """Log errors against the length of the gap, a panel for each block."""
+    figure, axes = plots.titled(list(BLOCKS), 3, 2.5, "Months hidden", "Mean absolute error of log PD")
+    for panel, block in zip(axes, BLOCKS, strict=True):
+        table = errors[errors["hidden"] == block].pivot(index="months", columns="method", values="log_error")
+        plots.lines(panel, table[list(METHODS)].rename(columns=METHODS).reset_index(drop=True), marker=".")
+        panel.set_xticks(range(len(GAPS)), [str(gap) if gap <= WINDOW else "All" for gap in GAPS])
+        panel.set_ylim(bottom=0)
+    return plots.finish(figure)
+
+
+def verdict(errors: pd.DataFrame) -> None:
+    """The report's rule, which is the trace-back where there is one, against the filter."""
+    table = errors.pivot(index=["hidden", "months"], columns="method", values=["log_error", "error"])
+    columns: dict[str, pd.Series] = {}
+    for measure, name, scale in (("log_error", "log PD", 1), ("error", "bp", 10_000)):
+        own = scale * table[measure]
+        columns |= {f"Report, {name}": own["trace_back"].fillna(own["sector_median"]), f"Filter, {name}": own["kalman"]}
+    both = pd.DataFrame(columns)
+    means = both.groupby("hidden").mean().loc[list(BLOCKS)].rename_axis("Hidden")
+    page.table(
+        means,
+        {name: ",.1f" if "bp" in name else ".3f" for name in means},
+        "Mean absolute errors of the one-year PD, over all gaps",
+    )
+    wins, gain = (both.iloc[:, 1] < both.iloc[:, 0]).sum(), 1 - both.iloc[:, 1].mean() / both.iloc[:, 0].mean()
+    page.say(
+        f"The filter has the smaller log error in {wins} of {len(both)} cases. On average its error is {abs(gain):.0%} "
+        f"{'below' if gain > 0 else 'above'} that of the report's rule."
+    )

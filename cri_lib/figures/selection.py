@@ -1,0 +1,32 @@
+"""What automatic selection chose, step by step."""
+
+from collections.abc import Callable
+
+from cri_lib.covariates.names import label
+from cri_lib.figures import page
+from cri_lib.intensity.selection import Selection
+
+_CHANGES = {
+    "add": "Add a covariate",
+    "drop": "Drop a covariate",
+    "break": "Step in a coefficient",
+    "no break": "Remove a step",
+    "break for window": "Step in place of a late start",
+    "window": "Start the window",
+    "whole window": "Use all years",
+}
+
+
+def steps(chosen: Selection, caption: str, naming: Callable[[str], str] = label) -> None:
+    """The changes in order, and a sentence on where they ended."""
+    path = chosen.path.assign(
+        change=chosen.path["change"].map(_CHANGES), covariate=chosen.path["covariate"].map(naming)
+    )
+    headings = {"date": "Date of step", "gain": "Gain", "score": "Score"}
+    page.table(page.in_words(path.rename(columns=headings)), dict.fromkeys(headings.values(), ",.1f"), caption)
+    breaks = [f"a step in {naming(one.covariate)} around {one.date:%B %Y}" for one in chosen.breaks]
+    window = f"starts in {chosen.start:%B %Y}" if chosen.start else "has all years"
+    page.say(
+        f"Chosen: {'; '.join(map(naming, chosen.covariates)) or 'no covariate'}. "
+        f"There is {' and '.join(breaks) or 'no break'}, and the window {window}."
+    )

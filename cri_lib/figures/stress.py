@@ -1,0 +1,76 @@
+"""Scenarios, the links that carry them, and what they do to PDs."""
+
+from matplotlib.figure import Figure
+
+from cri_lib.figures import page, plots
+from cri_lib.measures.stress import Stress
+from cri_lib.measures.vulnerability import KINDS, WORLD
+
+_SERIES = {"index_return": "Index return over twelve months", "rate": "3-month rate"}
+_MEASURES = {"dtd": "DTD", "net_income": "NI/TA", "size": "Size", "idiosyncratic_volatility": "SIGMA"}
+_SHOCKS = {"index_return": (-0.1, "Index return 10 points lower"), "rate": (0.01, "Rate 1 point higher")}
+
+
+def _largest(found: Stress) -> str:
+    """The economy of listing that is the domicile of most firms."""
+    cvi = found.stress_cvi[found.stress_cvi["name"].isin(found.stress_paths["economy"])]
+    return str(cvi.loc[cvi["firms"].idxmax(), "name"] if len(cvi) else found.stress_paths["economy"].iloc[0])
+
+
+def paths(found: Stress) -> Figure:
+    """Each series of the largest economy, in each scenario."""
+    economy = _largest(found)
+    rows = found.stress_paths[found.stress_paths["economy"] == economy].drop(columns="economy").dropna(axis=1)
+    names = list(rows.columns.drop(["scenario", "date"]))
+    figure, axes = plots.titled([f"{_SERIES.get(name, name)}, {economy}" for name in names], 2, 2.2, "", "")
+    for panel, name in zip(axes, names, strict=True):
+        scale, unit = (100, "Per cent") if name in _SERIES else (1, "As given")
+        plots.lines(
+            panel,
+            {scenario: scale * own.set_index("date")[name] for scenario, own in rows.groupby("scenario", sort=False)},
+            y=unit,
+        )
+    return plots.finish(figure, 3)
+
+
+def links(found: Stress) -> None:
+    """The largest economy's responses to a lasting change in each series."""
+    economy = _largest(found)
+    rows = found.stress_links[found.stress_links["economy"] == economy]
+    if rows.empty:
+        return
+    shocks = [_SHOCKS.get(name, (1.0, f"{name} 1 higher")) for name in rows["series"]]
+    table = rows[list(_MEASURES)].mul([size for size, _ in shocks], axis=0).rename(columns=_MEASURES)
+    table.insert(0, "Change", [words for _, words in shocks])
+    table.insert(0, "Firms", rows["financial"].map({True: "Financial", False: "Others"}))
+    page.table(
+        table,
+        {"DTD": "+.2f", "NI/TA": "+.4f", "Size": "+.3f", "SIGMA": "+.4f"},
+        f"The mean firm of {economy}, a year on",
+    )
+
+
+def outcomes(found: Stress) -> Figure:
+    """Expected defaults and two of the indices, for all firms."""
+    rows = found.stress_cvi[found.stress_cvi["name"] == WORLD].set_index("date")
+    shown = {"expected_defaults": (1, "Expected defaults in a year", "Firms")}
+    shown |= {kind: (10_000, f"{KINDS[kind]} CVI", "bp") for kind in ("value_weighted", "tail")}
+    figure, axes = plots.titled([title for _, title, _ in shown.values()], 3, 2.5, "", "")
+    for panel, (column, (scale, _, unit)) in zip(axes, shown.items(), strict=True):
+        plots.lines(panel, {name: scale * own[column] for name, own in rows.groupby("scenario", sort=False)}, y=unit)
+        panel.set_ylim(bottom=0)
+        panel.tick_params(axis="x", labelrotation=45)
+    return plots.finish(figure, 3)
+
+
+def peaks(found: Stress) -> None:
+    """Expected defaults today and at each scenario's worst, for all firms and the eight largest economies."""
+    cvi = found.stress_cvi[(found.stress_cvi["scope"] == "economy") | (found.stress_cvi["name"] == WORLD)]
+    table = cvi.pivot_table("expected_defaults", "name", "scenario", "max", sort=False)
+    table.insert(0, "Firms", cvi.groupby("name")["firms"].max(), allow_duplicates=True)
+    table = table.iloc[(-table.iloc[:, 0]).argsort()[:9]].rename_axis("Domicile")
+    page.table(
+        table,
+        {name: ",.1f" for name in table.columns[1:]},
+        "Expected defaults in a year, in each scenario's worst month",
+    )

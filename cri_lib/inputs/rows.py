@@ -1,0 +1,132 @@
+"""One sheet's cells as typed rows, with the checks that need no other row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.errors import InputError
+from cri_lib.inputs.findings import Findings, flag_rows
+from cri_lib.inputs.interpreting import Interpreter
+from cri_lib.inputs.options import ReadOptions
+from cri_lib.inputs.schema import Schema
+from cri_lib.inputs.sheet import Sheet
+from cri_lib.reference import NO_EVENT, decode, plain_words, vocabulary
+
+# A zero in these is a vendor's way of saying that there is no value.
+_NEVER_ZERO = ("market_cap", "price", "shares", "adjustment_factor", "total_assets", "stock_index", "per_usd")
+
+
+def absent_message(source: str, schema: Schema, absent: list[str]) -> str:
+    """The error for columns that a table must have."""
+    substitutes = schema.substitutes
+    listed = ", ".join(f"{c} (or {substitutes[c]})" if c in substitutes else c for c in absent)
+    setting = "column_map or default_economy" if "economy" in absent else "column_map"
+    return f"{source}: no column {listed}. Add it, rename yours, or use the {setting} setting."
+
+
+def _constant(label: str, rows: int) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.zeros(rows, np.int8), [label])
+
+
+def typed_rows(
+    sheet: Sheet, name: str, kind: str, schema: Schema, options: ReadOptions, findings: Findings
+) -> pd.DataFrame:
+    """The rows that have their key, with `source`, `row` and the `priority` of the file."""
+    interpreter = Interpreter(sheet, schema, options, findings)
+    table = pd.DataFrame({cells.meaning.column: interpreter.column(cells) for cells in sheet.columns}, copy=False)
+    implied = {column: label for cells in sheet.columns for column, label in cells.meaning.implies.items()}
+    if options.default_economy:
+        if not (economy := vocabulary("economy").get(plain_words(options.default_economy))):
+            raise InputError(f"default_economy '{options.default_economy}' is no ISO country code, such as USA.")
+        implied["economy"] = economy
+    for column, label in implied.items():
+        if column in schema.columns and column not in table:
+            table[column] = _constant(label, len(table))
+            if (note := f"{sheet.source}: {column} is taken to be {label} throughout.") not in findings.notes:
+                findings.notes.append(note)
+    rank = next(
+        (n for n, word in enumerate(options.sources) if word.casefold() in name.casefold()),
+        len(options.sources),
+    )
+    table = table.assign(source=_constant(sheet.source, len(table)), row=sheet.rows, priority=np.int16(rank))
+    if kind == "firms":
+        table = _with_classification(table)
+    if absent := [column for column in schema.filled if column not in table]:
+        raise InputError(absent_message(sheet.source, schema, absent))
+
+    unread = interpreter.skipped | interpreter.failed
+    if kind == "events":
+        unread |= _not_events(table, sheet, unread, findings)
+    for column in schema.filled:
+        blank = table[column].isna().to_numpy()
+        flag_rows(
+            findings.errors,
+            table,
+            column,
+            blank & ~unread,
+            "is not allowed here. Fill it in or remove the row.",
+        )
+    keep = ~interpreter.skipped & table[list(schema.key)].notna().all(axis=1).to_numpy()
+    if kind == "events":
+        keep &= ~unread
+    table = table if keep.all() else table[keep]
+
+    for column in (c for c in _NEVER_ZERO if c in table):
+        zero = table[column] == 0
+        flag_rows(
+            findings.warnings,
+            table,
+            column,
+            zero,
+            "is read as a blank: vendors put zeros where a value is missing or a firm has gone.",
+        )
+        table[column] = table[column].mask(zero)
+    if "available_date" in table:
+        early = table["available_date"] < table["period_end"]
+        flag_rows(
+            findings.errors,
+            table,
+            "available_date",
+            early,
+            "is before the period's end. Correct it or leave it blank.",
+        )
+    if "acquired" in table:
+        more = table["acquired"] > table["ownership"]
+        flag_rows(
+            findings.errors,
+            table,
+            "acquired",
+            more,
+            "exceeds the ownership after the deal. Correct one of them.",
+        )
+    if (scale := options.money_scale.get(name, options.money_scale.get(kind))) is not None:
+        money = [c for c in table if schema.columns.get(c) in ("money", "signed_money")]
+        table[money] *= scale
+    return table
+
+
+def _not_events(table: pd.DataFrame, sheet: Sheet, unread: Any, findings: Findings) -> Any:
+    """Rows that record no exit: live firms in a vendor's list, covenant breaches, subsidiaries' defaults."""
+    none = table["type"] == NO_EVENT
+    if any(cells.meaning.vendor and cells.meaning.column == "type" for cells in sheet.columns):
+        none |= table["type"].isna() & table["date"].isna()
+    advice = "is left out: live firms, covenant breaches and subsidiaries' defaults are not events."
+    flag_rows(findings.warnings, table, "firm_id", none & ~unread, advice)
+    return none.to_numpy()
+
+
+def _with_classification(firms: pd.DataFrame) -> pd.DataFrame:
+    """Sectors and industries from SIC codes where they are not given, and industries in standard words."""
+    if "industry" in firms:
+        standard = {
+            text: vocabulary("industry").get(plain_words(text), text) for text in firms["industry"].cat.categories
+        }
+        firms["industry"] = firms["industry"].astype("str").map(standard).astype("str").astype("category")
+    if "sic" in firms:
+        codes = {text: decode("sic", int(text)) for text in firms["sic"].cat.categories if text.isdecimal()}
+        for column, field in (("sector", "label"), ("industry", "industry")):
+            derived = firms["sic"].astype("str").map({t: row[field] for t, row in codes.items() if row is not None})
+            given = firms[column].astype("str") if column in firms else derived.astype("str")
+            firms[column] = given.fillna(derived.astype("str")).astype("category")
+    return firms

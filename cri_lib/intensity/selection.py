@@ -1,0 +1,166 @@
+"""Choosing covariates, breaks and the estimation window by how well each choice would have forecast.
+
+Firms are taken once a year. Each year's defaults are predicted from the years before, and a choice's score is the
+sum of the log likelihoods of those predictions.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.arrays import Floats
+from cri_lib.errors import InputError
+from cri_lib.intensity.breaks import INTERCEPT, Break
+from cri_lib.intensity.model import design_matrix
+from cri_lib.intensity.outcomes import follow_firms, risk_sets
+from cri_lib.intensity.yearly import YearlyTerms, penalised_peak, thinned
+from cri_lib.periods import last_whole_month, month_end, month_number
+from cri_lib.reference import DEFAULT
+
+FALSE_ALARMS = 0.1  # the chance, at most about, that noise gets a term of one kind chosen
+MIN_DEFAULTS, MIN_YEARS = 10, 3
+_MOST_ROWS = 30_000
+_LEVEL_PRIOR = -4.0, 3.0  # mean and deviation; standardised slopes and jumps have 0 and 1
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Columns in use, the first year of each column's step, and the first year of the window. Years count from 0."""
+
+    columns: tuple[int, ...] = ()
+    steps: tuple[tuple[int, int], ...] = ()
+    start: int = 0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Arguments for `calibrate`, and the date of the first rows to keep, if not all. `path` has a row per change."""
+
+    covariates: tuple[str, ...]
+    breaks: tuple[Break, ...]
+    start: pd.Timestamp | None
+    path: pd.DataFrame
+
+
+class Years:
+    """Complete rows twelve months apart, scaled, with their defaults in the year that followed."""
+
+    def __init__(
+        self, panel: pd.DataFrame, events: pd.DataFrame, covariates: Sequence[str], end: pd.Timestamp, per_year: int
+    ) -> None:
+        outcomes = follow_firms(panel, events, end, per_year)
+        ago = (last_whole_month(end) - outcomes.month) // (12 // per_year)
+        rows = np.flatnonzero((ago % per_year == 0) & (ago > 0) & (outcomes.exit_period >= 1))
+        design = design_matrix(panel.iloc[rows], covariates)
+        complete = ~np.isnan(design).any(axis=1)
+        rows, design = rows[complete], design[complete]
+        risk = risk_sets(outcomes, rows, design, DEFAULT, per_year, per_year)
+        back, year = np.unique(-ago[rows], return_inverse=True)
+        self.defaults = np.cumsum(np.bincount(year, weights=risk.event))
+        if len(back) < MIN_YEARS or self.defaults[-1] < 2 * MIN_DEFAULTS:
+            raise InputError(
+                f"Selection needs {2 * MIN_DEFAULTS} defaults and {MIN_YEARS} years, and "
+                f"there are {risk.event.sum()} defaults in {len(back)} years. Add data, or choose by hand."
+            )
+        self.names = [INTERCEPT, *covariates]
+        self.dates = pd.DatetimeIndex(month_end(last_whole_month(end) + back * (12 // per_year)))
+        design[:, 1:] /= np.where(np.ptp(design[:, 1:], axis=0) > 0, design[:, 1:].std(axis=0), np.inf)
+        self.means = design.mean(axis=0)
+        kept, weights = thinned(risk, _MOST_ROWS)
+        terms = YearlyTerms.of(risk.take(kept), design[kept], weights)
+        self.terms = [terms.take(year[kept] == one) for one in range(len(back))]
+
+    def forecasts(self, choice: Choice) -> Floats:
+        """Each year's log likelihood, averaged over the estimates that the window's earlier years left plausible.
+
+        Those are carried as a normal distribution, and the average is Laplace's approximation.
+        """
+        used = [*choice.columns, *(column for column, _ in choice.steps)]
+        since = np.array([0] * len(choice.columns) + [year for _, year in choice.steps])
+        # A step multiplies the covariate as it is, as a break of the full model does.
+        centre = self.means[used] * (since == 0)
+        prior = np.append(_LEVEL_PRIOR[0], np.zeros(len(used))), np.diag([_LEVEL_PRIOR[1] ** -2, *[1.0] * len(used)])
+        scores = []
+        for year, all_columns in enumerate(self.terms):
+            if year in (0, choice.start):
+                estimate, precision = prior
+            terms = replace(all_columns, design=(all_columns.design[:, used] - centre) * (year >= since))
+            after, sharper = penalised_peak(terms, precision, estimate, estimate)
+            surprise = (after - estimate) @ precision @ (after - estimate)
+            narrowing = np.linalg.slogdet(sharper)[1] - np.linalg.slogdet(precision)[1]
+            scores.append(terms.log_likelihood(after) - (surprise + narrowing) / 2)
+            estimate, precision = after, sharper
+        return np.array(scores)
+
+    def turning_years(self) -> list[int]:
+        """The years that have defaults enough before them and from them on."""
+        before, total = self.defaults[:-2], self.defaults[-1]
+        return [year for year, count in enumerate(before, 1) if min(count, total - count) >= MIN_DEFAULTS]
+
+    def between(self, year: int) -> pd.Timestamp:
+        """Half way from the rows of the year before to this one's."""
+        return pd.Timestamp(month_end(month_number(self.dates[year].to_datetime64()) - 6).item())
+
+
+def _other_columns(choice: Choice, years: Years) -> Iterator[tuple[str, str, int | None, Choice]]:
+    for column, name in enumerate(years.names[1:], 1):
+        steps = tuple(step for step in choice.steps if step[0] != column)
+        changed = replace(choice, columns=tuple(sorted({*choice.columns} ^ {column})), steps=steps)
+        yield "drop" if column in choice.columns else "add", name, None, changed
+
+
+def _other_dates(choice: Choice, years: Years) -> Iterator[tuple[str, str, int | None, Choice]]:
+    for column in (0, *choice.columns):
+        others = tuple(step for step in choice.steps if step[0] != column)
+        yield "no break", years.names[column], None, replace(choice, steps=others)
+        for year in (year for year in years.turning_years() if year > choice.start):
+            yield "break", years.names[column], year, replace(choice, steps=tuple(sorted([*others, (column, year)])))
+    # A late window can stand in for a break, and no single change would then undo it.
+    for column, year in product((0, *choice.columns), [0, *years.turning_years()]):
+        if year < choice.start and column not in dict(choice.steps):
+            steps = tuple(sorted([*choice.steps, (column, choice.start)]))
+            yield "break for window", years.names[column], choice.start, replace(choice, steps=steps, start=year)
+    yield "whole window", "", None, replace(choice, start=0)
+    for year in years.turning_years():
+        yield "window", "", None, replace(choice, start=year, steps=tuple(s for s in choice.steps if s[1] > year))
+
+
+def select(
+    panel: pd.DataFrame, events: pd.DataFrame, covariates: Sequence[str], end: pd.Timestamp, per_year: int = 12
+) -> Selection:
+    """Start from the intercept, and make the best single change until none pays.
+
+    Among m useless candidates, one gains g log points with a chance of at most about m exp(-g). So each term is
+    charged log(m / FALSE_ALARMS), where m counts the candidates of its kind.
+    """
+    years = Years(panel, events, covariates, end, per_year)
+    dates, score = max(len(years.turning_years()), 1), cache(lambda choice: float(years.forecasts(choice).sum()))
+    charges = np.log(np.array([len(covariates), dates * len(years.names), dates]) / FALSE_ALARMS)
+
+    def net(choice: Choice) -> float:
+        return score(choice) - float(charges @ [len(choice.columns), len(choice.steps), choice.start > 0])
+
+    choice, path = Choice(), []
+    while True:
+        # Dates are many, so they are tried only once the covariates have settled.
+        for changes in (_other_columns, _other_dates):
+            change, name, year, best = max(changes(choice, years), key=lambda candidate: net(candidate[-1]))
+            if net(best) > net(choice):
+                break
+        else:
+            break
+        date = pd.NaT if year is None else years.between(year)
+        path.append((change, name, date, years.dates[best.start], score(best) - score(choice), score(best) - score(Choice())))
+        choice = best
+    return Selection(
+        tuple(years.names[column] for column in choice.columns),
+        tuple(Break(covariate=years.names[column], date=years.between(year)) for column, year in choice.steps),
+        years.dates[choice.start] if choice.start else None,
+        pd.DataFrame(path, columns=["change", "covariate", "date", "window_from", "gain", "score"]).astype(
+            {"date": years.dates.dtype}
+        ),
+    )

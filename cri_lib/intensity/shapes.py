@@ -1,0 +1,114 @@
+"""Smooth effects: each covariate is bent by a learnt curve before its coefficient multiplies it.
+
+A shape is a penalised spline on the covariate's ranks, shared by all horizons. The model is then linear in the bent
+covariates, so its sampler, term structure and spreads apply unchanged.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
+from scipy.linalg import block_diag
+from scipy.special import ndtr
+
+from cri_lib.arrays import Floats, Ints
+from cri_lib.intensity.outcomes import RiskSets
+from cri_lib.intensity.yearly import YearlyTerms, peak_of_quadratic, penalised_peak, thinned
+
+RANKS = ndtr(np.linspace(-2.4, 2.4, 13))  # closer together in the tails, where the defaults are
+STIFFNESS = np.geomspace(3000, 3, 7)
+_SHRINKAGE = 0.1  # of the penalty on a shape's slopes, beside that on its bends
+_FOLDS, _MOST_ROWS = 5, 60_000
+
+
+class Shape(BaseModel):
+    """Straight lines between `values` at `knots`, and level beyond them."""
+
+    model_config = ConfigDict(frozen=True)
+
+    knots: tuple[FiniteFloat, ...] = Field(min_length=2)
+    values: tuple[FiniteFloat, ...]
+
+    @model_validator(mode="after")
+    def _is_a_function(self) -> Self:
+        if len(self.values) != len(self.knots) or np.any(np.diff(self.knots) <= 0):
+            raise ValueError("a shape needs rising knots and a value at each")
+        return self
+
+    def __call__(self, covariate: Floats) -> Floats:
+        """The bent covariate. Zero stays zero, so one that does not apply to a firm still adds nothing."""
+        return np.interp(covariate, self.knots, self.values) - np.interp(0.0, self.knots, self.values)
+
+
+def bent(design: Floats, names: Sequence[str], shapes: Mapping[str, Shape]) -> Floats:
+    """A design, whose columns are ones and then `names`, with the shapes applied."""
+    design = design.copy() if shapes else design
+    for name, shape in shapes.items():
+        design[:, 1 + names.index(name)] = shape(design[:, 1 + names.index(name)])
+    return design
+
+
+def _knots(values: Floats) -> Floats:
+    return np.unique(np.quantile(values[values != 0], RANKS))
+
+
+def _held_out_likelihood(terms: YearlyTerms, fold: Ints, at: Floats, precision: Floats, upper: Floats) -> float:
+    """Of each fold, at parameters one Newton step from `at` toward the fit to the other folds."""
+    parts = [terms.take(fold == one) for one in range(_FOLDS)]
+    _, gradients, curvatures = zip(*(part.expanded(at) for part in parts), strict=True)
+    total = 0.0
+    for part, gradient, curvature in zip(parts, gradients, curvatures, strict=True):
+        others = sum(curvatures) - curvature
+        total += part.log_likelihood(
+            peak_of_quadratic(others + precision, sum(gradients) - gradient + others @ at, upper)
+        )
+    return total
+
+
+def _steps(terms: YearlyTerms, sizes: Sequence[int], signed: Sequence[bool], firm: Ints) -> list[Floats]:
+    """Each covariate's rises from knot to knot, at the stiffness that predicts held-out firms best."""
+    differences = [np.diff(np.eye(size), axis=0) for size in sizes]
+    bends = [d.T @ d + _SHRINKAGE * np.eye(d.shape[1]) * (len(d) > 0) for d in differences]
+    roughness = block_diag(np.zeros((terms.years, terms.years)), *bends)
+    upper = np.concatenate([np.full(terms.years, np.inf), np.repeat(np.where(signed, 0, np.inf), sizes)])
+    at: Floats = np.zeros(len(upper))
+    fits = []
+    at[: terms.years] = np.log(terms.event.sum() / terms.exposure.sum())
+    for stiffness in STIFFNESS:
+        precision = stiffness * roughness + 0.01 * np.eye(len(at))
+        at, _ = penalised_peak(terms, precision, np.zeros(len(at)), at, upper)
+        fits.append((_held_out_likelihood(terms, firm % _FOLDS, at, precision, upper), at))
+    return np.split(max(fits, key=lambda fit: fit[0])[1][terms.years :], np.cumsum(sizes)[:-1])
+
+
+def learn_shapes(
+    risk: RiskSets, firm: Ints, names: Sequence[str], smooth: Collection[str], nonpositive: Collection[str]
+) -> dict[str, Shape]:
+    """A shape for each `smooth` covariate that has three values or more. Those of `nonpositive` ones never fall.
+
+    Each is scaled to its covariate's deviation and to rise with it on the whole, so that coefficients keep their
+    meaning. A covariate in which no effect is found is left straight.
+    """
+    columns = dict(zip(names, risk.design.T[1:], strict=True))
+    knots = {name: own for name in names if name in smooth and len(own := _knots(columns[name])) > 2}
+    if not knots:
+        return {}
+    rows, weights = thinned(risk, _MOST_ROWS)
+    blocks = [
+        np.clip((values[rows, None] - knots[name][:-1]) / np.diff(knots[name]), 0, 1)
+        if name in knots
+        else values[rows, None] / values.std()
+        for name, values in columns.items()
+    ]
+    design = np.hstack(blocks)
+    terms = YearlyTerms.of(risk.take(rows), design - design.mean(axis=0), weights)
+    found = _steps(terms, [block.shape[1] for block in blocks], [name in nonpositive for name in names], firm[rows])
+    shapes = {}
+    for name, steps in zip(names, found, strict=True):
+        if name in knots and np.abs(steps).max() > 1e-9:
+            values = np.append(0.0, np.cumsum(steps))
+            effect = np.interp(columns[name], knots[name], values)
+            factor = np.copysign(columns[name].std() / effect.std(), np.cov(effect, columns[name])[0, 1])
+            shapes[name] = Shape(knots=tuple(knots[name]), values=tuple(factor * values))
+    return shapes

@@ -1,0 +1,108 @@
+"""A quick version of the forward intensity, for searches that need hundreds of fits.
+
+The log intensity in year b ahead is level(b) + fade(b) * x . slopes, with fade fixed. Its likelihood is concave.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import lsq_linear
+
+from cri_lib.arrays import Flags, Floats, Ints
+from cri_lib.intensity.outcomes import RiskSets
+
+FADE = 0.25  # a year
+
+
+@dataclass(frozen=True)
+class YearlyTerms:
+    """`exposure` is the years that each row survived in each year ahead, and `event` whether it then had its event.
+
+    Parameters are a level for each year ahead, then a slope for each column of `design`.
+    """
+
+    design: Floats
+    exposure: Floats
+    event: Flags
+    period_length: float
+
+    @classmethod
+    def of(cls, risk: RiskSets, design: Floats, weights: Floats | float = 1.0) -> "YearlyTerms":
+        """The outcomes of `risk` with other columns. Rows without an event may stand for several."""
+        per_year = round(1 / risk.period_length)
+        starts = np.arange(0, risk.horizons, per_year)
+        exposure = np.clip(risk.survived[:, None] - starts, 0, per_year) * risk.period_length
+        event = risk.event[:, None] & (risk.survived[:, None] // per_year == starts // per_year)
+        return cls(design, exposure * np.reshape(weights, (-1, 1)), event, risk.period_length)
+
+    @property
+    def years(self) -> int:
+        """How many levels there are."""
+        return self.event.shape[1]
+
+    def take(self, rows: Flags | Ints | slice) -> "YearlyTerms":
+        """The terms of some rows."""
+        return YearlyTerms(self.design[rows], self.exposure[rows], self.event[rows], self.period_length)
+
+    def _parts(self, parameters: Floats) -> tuple[float, Floats, Floats, Floats]:
+        fade = np.exp(-FADE * np.arange(self.years))
+        logs = parameters[: self.years] + np.outer(self.design @ parameters[self.years :], fade)
+        intensity = np.exp(np.clip(logs, -40, 10))
+        mean = intensity[self.event] * self.period_length
+        expected = intensity * self.exposure
+        return float(np.log(-np.expm1(-mean)).sum() - expected.sum()), expected, mean, fade
+
+    def log_likelihood(self, parameters: Floats) -> float:
+        """Report Eq. 12, with an intensity that is constant within each year ahead."""
+        return self._parts(parameters)[0]
+
+    def expanded(self, parameters: Floats) -> tuple[float, Floats, Floats]:
+        """The log likelihood, its gradient, and minus its Hessian."""
+        value, bend, mean, fade = self._parts(parameters)
+        slope, probability = -bend, -np.expm1(-mean)
+        pull = mean * np.exp(-mean) / probability
+        slope[self.event] += pull
+        bend[self.event] += pull * (mean / probability - 1)
+        years, gradient = self.years, np.concatenate([slope.sum(axis=0), (slope @ fade) @ self.design])
+        curvature = np.diag(np.concatenate([bend.sum(axis=0), np.zeros(self.design.shape[1])]))
+        curvature[:years, years:] = (bend * fade).T @ self.design
+        curvature[years:, :years] = curvature[:years, years:].T
+        curvature[years:, years:] = (self.design.T * (bend @ fade**2)) @ self.design
+        return value, gradient, curvature
+
+
+def peak_of_quadratic(curvature: Floats, linear: Floats, upper: Floats | None = None) -> Floats:
+    """The maximum of linear . x - x' curvature x / 2, with x no higher than `upper`."""
+    free = np.linalg.solve(curvature, linear)
+    if upper is None or np.all(free <= upper):
+        return free
+    root = cholesky(curvature)
+    return lsq_linear(root, solve_triangular(root, linear, trans="T"), bounds=(-np.inf, upper), method="bvls").x
+
+
+def penalised_peak(
+    terms: YearlyTerms, precision: Floats, centre: Floats, start: Floats, upper: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The best parameters under a normal prior, and the curvature of the log posterior there."""
+
+    def penalty(parameters: Floats) -> float:
+        return float((parameters - centre) @ precision @ (parameters - centre)) / 2
+
+    at = start
+    for _ in range(60):
+        value, gradient, curvature = terms.expanded(at)
+        step = peak_of_quadratic(curvature + precision, gradient + curvature @ at + precision @ centre, upper) - at
+        if step @ (curvature + precision) @ step < 0.02:
+            return at + step, curvature + precision
+        while terms.log_likelihood(at + step) - penalty(at + step) < value - penalty(at) - 1e-9:
+            step = step / 2
+        at = at + step
+    return at, curvature + precision
+
+
+def thinned(risk: RiskSets, most: int) -> tuple[Ints, Floats]:
+    """All rows with an event and about `most` of the others, always the same ones, and how many each stands for."""
+    share = min(1.0, most / max(int(np.sum(~risk.event)), 1))
+    rows = np.flatnonzero(risk.event | (np.random.default_rng(0).random(len(risk.event)) < share))
+    return rows, np.where(risk.event[rows], 1.0, 1 / share)

@@ -1,0 +1,122 @@
+"""A portfolio's one-year losses when its firms' PDs move together, by the factor model of report 7.1.
+
+A scenario is a year's path of all that the firms share. Given it they default independently, so its distribution of
+losses is exact, and the scenarios' distributions are averaged.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from cri_lib.arrays import Floats
+from cri_lib.measures.distributions import at_least, mean_distribution
+from cri_lib.measures.holdings import held
+from cri_lib.measures.scoring import Scores
+from cri_lib.systemic.dynamics import Dynamics
+from cri_lib.systemic.forward import MONTHS
+from cri_lib.systemic.institutions import Institutions
+from cri_lib.systemic.network import MIN_HISTORY, dynamics_on, with_history
+from cri_lib.systemic.recalibration import factor_paths, recalibrate
+
+EXAMPLE, _EXAMPLE_SIZE = "Equal loans to some of the firms", 200
+LEVELS = (0.95, 0.99, 0.999)
+_GRID_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class CorrelatedLosses:
+    """By `portfolio` and `strength` of correlation: the `probability` of each `loss`, and the `risk_measures`."""
+
+    correlated_losses: pd.DataFrame
+    risk_measures: pd.DataFrame
+
+
+def exposures(scores: Scores, firms: pd.DataFrame, portfolios: pd.DataFrame | None, seed: int) -> pd.DataFrame:
+    """Each `portfolio`'s firms at the last month end, with `exposure` and `pd_12m`; an example if there is none."""
+    rows = scores.pd_with_basis
+    rows = rows.loc[rows["date"] == rows.loc[rows["pd_12m"].notna(), "date"].max(), ["firm_id", "date", "pd_12m"]]
+    members = held(rows, firms, portfolios).dropna(subset="exposure")
+    if members.empty:
+        members = (
+            rows.dropna().sample(frac=1, random_state=seed)[:_EXAMPLE_SIZE].assign(portfolio=EXAMPLE, exposure=1.0)
+        )
+    return members[["portfolio", "firm_id", "date", "exposure", "pd_12m"]].reset_index(drop=True)
+
+
+def scenario_hazards(dynamics: Dynamics, scenarios: int, strength: float, rng: np.random.Generator) -> Floats:
+    """The year's summed default hazards (scenarios, firms), with the shared shocks' variance times `strength`.
+
+    The shocks' correlation matrix is its smallest eigenvalue times the identity, plus a shared rest. A firm's own
+    part is averaged out, which raises its log odds by half its variance.
+    """
+    d, factors = dynamics, dynamics.factors
+    sizes, directions = np.linalg.eigh(d.root[::2] @ d.root[::2].T)
+    shared, persistence = directions * np.sqrt(strength * (sizes - sizes[0])), d.persistence[:, 0]
+    surprises = np.sqrt(strength) * factor_paths(factors, np.zeros_like(factors.values[-1]), MONTHS, scenarios, rng)[0]
+    expected, residual = factors.values[-1], np.tile(d.residual[:, 0], (surprises.shape[1], 1))
+    hazards, variance = np.zeros_like(residual), np.zeros(len(sizes))
+    for surprise in surprises:
+        logits = d.intercept[:, 0] + (expected[:, 0] + surprise) @ d.loadings[..., 0].T + residual
+        hazards += np.logaddexp(0, logits + variance / 2)
+        shocks = d.deviation[:, 0] * (rng.standard_normal(residual.shape) @ shared.T)
+        expected, residual = factors.step(expected), d.drift[:, 0] + persistence * residual + shocks
+        variance = persistence**2 * variance + sizes[0] * d.deviation[:, 0] ** 2
+    return hazards
+
+
+def matching(hazards: Floats, pds: Floats) -> Floats:
+    """Each scenario's PDs, with every firm's hazards scaled so that their mean is its own PD."""
+    hazards, scale = hazards / hazards.mean(axis=0), np.zeros(len(pds))
+    for _ in range(50):
+        survival = np.exp(-scale * hazards)
+        missing = pds + np.expm1(-scale * hazards).mean(axis=0)
+        if np.all(missing <= 1e-13 * pds):
+            break
+        scale += missing / np.maximum((hazards * survival).mean(axis=0), 1e-300)
+    return -np.expm1(-scale * hazards)
+
+
+def tail_risk(distribution: pd.Series, level: float) -> tuple[float, float]:
+    """Value at risk, the smallest loss that is not exceeded with this chance; and the mean of the tail from there."""
+    losses, chances = distribution.index.to_numpy(), distribution.to_numpy()
+    at_risk = losses[at_least(chances) > 1 - level].max()
+    return float(at_risk), float(at_risk + np.maximum(losses - at_risk, 0) @ chances / (1 - level))
+
+
+def correlated_losses(
+    members: pd.DataFrame, data: Institutions, scenarios: int, seed: int, strengths: tuple[float, ...] = (0.0, 1.0)
+) -> tuple[CorrelatedLosses, list[str]]:
+    """For the portfolios of `exposures`; and notes on members that are left out or independent."""
+    parts, measures, notes = [], [], []
+    for portfolio, everyone in members.groupby("portfolio"):
+        rows, date = everyone.dropna(subset="pd_12m"), everyone["date"].max()
+        linked = rows["firm_id"].isin(with_history(data, date)).to_numpy() & (len(data.medians) >= MIN_HISTORY)
+        for count, fate in (
+            (len(everyone) - len(rows), "have no PD and are left out"),
+            (np.sum(~linked), "have too short a history for the factor model, and default independently"),
+        ):
+            notes += [f"{portfolio}: {count} of {len(everyone)} firms {fate}."] if count else []
+        pds, amounts, firms = rows["pd_12m"].to_numpy(), rows["exposure"].to_numpy(), pd.Index(rows["firm_id"][linked])
+        unit = 10 ** np.ceil(np.log10((amounts.sum() or 1) / _GRID_POINTS / 3))
+        with threadpool_limits(1, user_api="blas"):
+            if linked.any():
+                rng = np.random.default_rng(seed)
+                dynamics, _ = recalibrate(
+                    dynamics_on(data, firms, date, rng), data.curves.loc[date].loc[firms].to_numpy(), rng
+                )
+            for strength in strengths:
+                given = np.tile(pds, (scenarios // 2 * 2 if strength else 2, 1))
+                if linked.any():
+                    hazards = scenario_hazards(dynamics, len(given), strength, np.random.default_rng([seed, 1]))
+                    given[:, linked] = matching(hazards, pds[linked])
+                found, labels = mean_distribution(given, amounts, unit), {"portfolio": portfolio, "strength": strength}
+                table = found.reset_index().assign(at_least=at_least(found), **labels)
+                parts.append(table[table["probability"] > 1e-15])
+                for level in LEVELS:
+                    risks = dict(zip(("value_at_risk", "expected_shortfall"), tail_risk(found, level), strict=True))
+                    measures.append(
+                        {**labels, "level": level, "expected_loss": found.index.to_numpy() @ found, **risks}
+                    )
+    return CorrelatedLosses(pd.concat(parts, ignore_index=True), pd.DataFrame(measures)), notes

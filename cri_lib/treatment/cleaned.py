@@ -1,0 +1,82 @@
+"""The tables after treatment, whole or a piece at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cri_lib.lookup import positions
+from cri_lib.periods import DATE
+from cri_lib.pieces import Pieces, Table, pieces_of, whole
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Tables after treatment, in each economy's currency. Their `firm` column is a row number of `firms`.
+
+    `firms` has a row per life: `firm_id` is unique, and `listed_id` is the user's id, which a firm that
+    returns shares with its earlier life. `last_month` is the last month end its market's prices cover.
+    `statements` is a timeline of the figures in force, blank during merger treatments; `merged_statements`
+    holds the acquirers' timelines with those gaps filled. `to_group` converts to the group's currency.
+    `calendar` has a row per `economy` and `date` on which it traded, in order, with that day's `number`.
+    """
+
+    firms: pd.DataFrame
+    market: Table
+    statements: pd.DataFrame
+    merged_statements: pd.DataFrame
+    events: pd.DataFrame
+    macro: pd.DataFrame
+    audit: pd.DataFrame
+    calendar: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        if self.calendar is None:
+            object.__setattr__(self, "calendar", _calendar(self.firms, self.market))
+
+    @property
+    def end(self) -> pd.Timestamp:
+        """The last month end with prices."""
+        return self.firms["last_month"].max()
+
+    @property
+    def scored_statements(self) -> pd.DataFrame:
+        """The figures behind PDs: `statements`, with the acquirers' adjusted timelines in place of their own."""
+        own = self.statements[~self.statements["firm"].isin(self.merged_statements["firm"])]
+        return pd.concat([own, self.merged_statements], ignore_index=True)
+
+    @property
+    def days(self) -> pd.DataFrame:
+        """The market's rows, in one of the `parts`."""
+        return whole(self.market)
+
+    def parts(self, rows: pd.DataFrame | None = None) -> Iterator[tuple["Cleaned", Any]]:
+        """The tables with one piece of the market, and its firms' statements; and those firms' share of `rows`.
+
+        With `rows`, which has a `firm` column, other firms are left out of the pieces.
+        """
+        wanted = np.ones(len(self.firms), dtype=bool)
+        if rows is not None:
+            wanted = np.bincount(rows["firm"], minlength=len(self.firms)) > 0
+        if wanted.all() and not isinstance(self.market, Pieces):
+            yield self, rows
+            return
+        for market in pieces_of(self.market):
+            own = wanted & (np.bincount(market["firm"], minlength=len(wanted)) > 0)
+            if own.any():
+                tables = {"market": market, "statements": self.statements, "merged_statements": self.merged_statements}
+                part = replace(self, **{name: table[own[table["firm"]]] for name, table in tables.items()})
+                yield part, None if rows is None else rows[own[rows["firm"]]]
+
+
+def _calendar(firms: pd.DataFrame, market: Table) -> pd.DataFrame:
+    names, found = firms["economy"].unique(), []
+    for days in pieces_of(market, ["firm", "date", "trading_day"]):
+        dates = np.full((len(names), days["trading_day"].max() + 1), np.datetime64("NaT"), DATE)
+        dates[positions(firms["economy"], names)[days["firm"]], days["trading_day"]] = days["date"]
+        place, number = np.nonzero(~np.isnat(dates))
+        found.append(pd.DataFrame({"place": place, "date": dates[place, number], "number": number}))
+    table = pd.concat(found).drop_duplicates().sort_values(["place", "number"], ignore_index=True)
+    return table.assign(economy=np.asarray(names)[table["place"]])[["economy", "date", "number"]]

@@ -1,0 +1,75 @@
+"""Tasks on a `dask.distributed` cluster. Their data travel with them, so the workers need no shared disk."""
+
+import pickle
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from cri_lib.errors import InputError
+from cri_lib.tasks import Executor
+from cri_lib.workflow.versions import code_version
+
+SCHEDULER_VARIABLE = "CRI_SCHEDULER"
+_CONNECT_SECONDS, _IDLE_SECONDS = 10, 300
+# A task uses all of its worker's cores, and numba's thread pool must not be entered twice.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """A client of the scheduler."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask. Install it with: pip install "cri-book[dask]"') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {address}. Give its address, like tcp://host:8786.") from None
+    with client:
+        yield client
+
+
+def _perform(version: str, packed: bytes) -> Any:
+    if version != code_version():
+        raise InputError(
+            "A Dask worker has another version of cri-book or of its numerical packages, and might give other "
+            "numbers. Install the same on every machine, and restart the workers."
+        )
+    function, task = pickle.loads(packed)
+    with _ONE_AT_A_TIME:
+        return function(*task)
+
+
+def _result(future: Any, client: Any) -> Any:
+    staffed = time.monotonic()
+    while True:
+        try:
+            return future.result(timeout=5)
+        except TimeoutError:
+            staffed = time.monotonic() if client.nthreads() else staffed
+        if time.monotonic() - staffed > _IDLE_SECONDS:
+            raise InputError(
+                f"The Dask cluster has had no worker for {_IDLE_SECONDS} seconds. Start some, and run again."
+            )
+
+
+def on_cluster(address: str) -> Executor:
+    """The scheduler keeps each task until it is done, and gives a lost worker's to another."""
+
+    def execute(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        with connected(address) as client:
+            sent: deque[Any] = deque()
+            for task in tasks:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the task's size
+                    sent.append(client.submit(_perform, code_version(), pickle.dumps((function, task)), pure=False))
+                while sent and (sent[0].done() or len(sent) > len(client.nthreads())):
+                    yield _result(sent.popleft(), client)
+            while sent:
+                yield _result(sent.popleft(), client)
+
+    return execute

@@ -1,0 +1,78 @@
+"""What a stage's results depend on, and whether any of that has changed."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import nbformat
+
+from cri_lib.files import digest_of, sha256
+from cri_lib.inputs.folder import input_checksums
+from cri_lib.inputs.public import data_folder
+from cri_lib.intensity.groups import CalibrationOptions
+from cri_lib.reference import public_files
+from cri_lib.simulation.label import is_simulated
+from cri_lib.workflow.ledger import Ledger
+from cri_lib.workflow.manifest import Manifest
+from cri_lib.workflow.model_folder import INDEX, models_folder
+from cri_lib.workflow.notebooks import parameters_of
+from cri_lib.workflow.settings import PATHS, Settings
+from cri_lib.workflow.versions import code_version
+
+# Later notebooks pass these to the library without declaring them.
+_HANDED_DOWN = set(CalibrationOptions.model_fields) - {"second_seed"}
+_CHANGED = {
+    "code": "the library has changed",
+    "notebook": "the notebook has changed",
+    "inputs": "its input files have changed",
+}
+
+
+def _checksums(name: str, path: Path) -> list[Any]:
+    """Of the files that a setting names."""
+    if name == "data" and path.is_dir():
+        return [is_simulated(path), input_checksums(path)]
+    files = sorted(models_folder(path).iterdir()) if path.is_dir() else [path]
+    return [sha256(file) for file in files if file.is_file()]
+
+
+class Recipe:
+    """A notebook as it would be run now: the `settings` that it names, and what else it is `made_with`."""
+
+    def __init__(self, notebook: Path, settings: Settings) -> None:
+        self.name, self._values = notebook.stem, settings.model_dump(mode="json")
+        cells = nbformat.read(notebook, as_version=4).cells
+        code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+        named = {*parameters_of(notebook), *re.findall(r"settings\.(\w+)", code)}
+        self.settings = {name: value for name, value in self._values.items() if name in named}
+        outside = [_checksums(name, Path(self.settings[name])) for name in PATHS if self.settings.get(name)]
+        if "DataUnavailable" in code:
+            paths = [data_folder() / entry.dataset / entry.file for entry in public_files().itertuples()]
+            outside.append([(path.name, sha256(path)) for path in paths if path.is_file()])
+        self.made_with = {
+            "code": code_version(),
+            "notebook": digest_of(*((cell.source, cell.metadata) for cell in cells))[:16],
+            "inputs": digest_of(outside)[:16],
+        }
+
+    def all_settings(self, manifest: Manifest) -> dict[str, Any]:
+        """Its own, and those that came down with the results that it read."""
+        earlier = {name for stage in manifest.stages[self.name].read for name in manifest.stages[stage].settings}
+        return {name: self._values[name] for name in sorted(earlier & _HANDED_DOWN)} | self.settings
+
+    def own_change(self, manifest: Manifest, ledger: Ledger) -> str | None:
+        """Why the stage must run whatever becomes of the earlier ones; empty if it has never run."""
+        if (stage := manifest.stages.get(self.name)) is None:
+            return ""
+        if stage.seconds is None:
+            return "it was last run by hand, or did not finish"
+        if changed := [name for name, value in stage.settings.items() if self._values.get(name) != value]:
+            return f"{', '.join(changed)} changed"
+        for part in (part for part, checksum in self.made_with.items() if stage.made_with.get(part) != checksum):
+            return _CHANGED[part]
+        index = [f"models/{INDEX}"] if any(name.startswith("models/") for name in stage.files) else []
+        for name in (
+            name for name in [*stage.files, *index, f"notebooks/{self.name}.ipynb"] if not ledger.intact(name)
+        ):
+            return f"{name} is missing or was changed"
+        return None
