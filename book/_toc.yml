@@ -33,18 +33,29 @@ parts:
       - file: notebooks/case_crisis_2008
       - file: notebooks/case_dtd_replication
       - file: notebooks/case_us_bankruptcies
+  - caption: This run
+    chapters:
+      - file: notebooks/latest_scores
+      - file: notebooks/one_firm_report
+      - file: this_run
   - caption: Guide
     chapters:
       - file: guide/running
       - file: guide/own_data
       - file: guide/daily_job
+      - file: guide/recipes
       - file: guide/stress_tests
       - file: guide/large_runs
       - file: guide/settings
       - file: guide/simulated_world
       - file: guide/python
       - file: guide/measurements
+      - file: guide/architecture
+      - file: guide/contributing
   - caption: Reference
     chapters:
+      - file: glossary
+      - file: report_map
       - file: readings
+      - file: api
       - file: references

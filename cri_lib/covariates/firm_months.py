@@ -17,6 +17,8 @@ from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.daily import last_trading_days, macro_values
 from cri_lib.treatment.timeline import in_force
 
+OWN_VALID_DAYS = 366
+
 
 def log_ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Minus infinity for a numerator that is not positive, and plus infinity over a zero denominator."""
@@ -91,7 +93,12 @@ def _raw_measures(cleaned: Cleaned, grid: pd.DataFrame, figures: pd.DataFrame, d
     assets = np.where(figure("total_assets") > 0, figure("total_assets"), np.nan)
     first_statement = figures.groupby("firm")["date"].min().reindex(firm).fillna(dates.max() + pd.DateOffset(months=1))
     since_first = month_number(dates) - month_number(first_statement)
+    own = {}
+    if (given := cleaned.own_covariates) is not None:
+        keys = given["firm"].to_numpy(), given["date"]
+        own = {name: latest_values(*keys, given[name], firm, dates, OWN_VALID_DAYS) for name in cleaned.own_names}
     return grid.assign(
+        **own,
         newcomer=(since_first >= 0) & (since_first < MIN_OBSERVATIONS),
         in_merger=figure("in_merger") == 1,
         market_cap=cap,

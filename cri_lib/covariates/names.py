@@ -1,5 +1,7 @@
 """The covariates' column names, and what to call them in the book."""
 
+from cri_lib.inputs.schema import OWN
+
 LABELS = {
     "index_return": "Stock index return",
     "rate": "3-month rate",
@@ -34,6 +36,8 @@ def columns_of(measure: str) -> list[str]:
 
 def label(covariate: str) -> str:
     """A readable name, also for an economy's own coefficient such as `rate_USA`."""
+    if covariate.startswith(OWN):
+        return covariate.removeprefix(OWN)
     for base in ("rate", "size_level"):
         if covariate.startswith(f"{base}_"):
             return f"{LABELS[base]}, {covariate.removeprefix(f'{base}_').replace('_', ' ')}"

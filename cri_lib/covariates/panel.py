@@ -17,6 +17,7 @@ from cri_lib.covariates.imputer import expected_values, fit_imputer
 from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, FIRM_SPECIFIC, TRENDED, UNBOUNDED, columns_of
 from cri_lib.covariates.transforms import Transforms, clipped, fit_bounds
 from cri_lib.errors import InputError, suggest
+from cri_lib.inputs.schema import OWN
 from cri_lib.merton.estimation import DTD_CAP
 from cri_lib.merton.from_tables import Distances
 from cri_lib.periods import last_month_end
@@ -203,8 +204,9 @@ def finished(
     traced, blank = gaps.traced_back(panel), panel[FIRM_SPECIFIC].isna()
     audit.record(TOPIC, "Traced back up to twelve months", (blank & traced[FIRM_SPECIFIC].notna()).to_numpy(), "values")
     audit.record(TOPIC, "Not replaced: six or more missing, or no DTD yet", ~panel["replaceable"], "firm-months")
+    kept = [*_LABELS, *COVARIATES, *(name for name in months if name.startswith(OWN))]
     if fitted.imputer is None:
-        return traced[[*_LABELS, *COVARIATES]]
+        return traced[kept]
     expected = expected_values(panel, fitted.imputer).assign(economy=panel["economy"])
     untraced = traced[FIRM_SPECIFIC].isna()
     for name in FIRM_SPECIFIC:
@@ -216,4 +218,4 @@ def finished(
         "values",
     )
     # With no value of its own to start from, a row is treated as one with sector medians is.
-    return traced[[*_LABELS, *COVARIATES]].assign(imputed=(untraced & traced[FIRM_SPECIFIC].notna()).any(axis=1))
+    return traced[kept].assign(imputed=(untraced & traced[FIRM_SPECIFIC].notna()).any(axis=1))

@@ -6,14 +6,13 @@ from matplotlib.figure import Figure
 
 from cri_lib.covariates.firm_months import log_ratio
 from cri_lib.covariates.history import Past, carried_forward, level_and_trend
-from cri_lib.covariates.names import AGGREGATE_DTDS, COVARIATES, LABELS, columns_of
+from cri_lib.covariates.names import COVARIATES, LABELS
+from cri_lib.covariates.statistics import where_it_applies
 from cri_lib.covariates.transforms import clipped, fit_bounds, fit_rate_scales, model_rates
 from cri_lib.figures import page, plots
 from cri_lib.periods import month_number
 from cri_lib.reference import DEFAULT, EconomyOptions
 
-_FINANCIAL_ONLY = [AGGREGATE_DTDS[0], *columns_of("cash")]
-_NONFINANCIAL_ONLY = [AGGREGATE_DTDS[1], *columns_of("current_ratio")]
 _YEARS_BEFORE = 3
 
 
@@ -34,14 +33,6 @@ def level_and_trend_example() -> Figure:
     return plots.finish(figure)
 
 
-def _where_they_apply(panel: pd.DataFrame) -> pd.DataFrame:
-    values = panel[COVARIATES].copy()
-    values.loc[~panel["financial"], _FINANCIAL_ONLY] = np.nan
-    values.loc[panel["financial"], _NONFINANCIAL_ONLY] = np.nan
-    values[AGGREGATE_DTDS] = values[AGGREGATE_DTDS].replace(0.0, np.nan)
-    return values
-
-
 def _months_to_default(panel: pd.DataFrame, events: pd.DataFrame) -> pd.Series:
     defaults = events[events["type"] == DEFAULT]
     return panel["firm_id"].map(pd.Series(month_number(defaults["date"]), defaults["firm_id"])) - month_number(
@@ -51,15 +42,13 @@ def _months_to_default(panel: pd.DataFrame, events: pd.DataFrame) -> pd.Series:
 
 def summary(panel: pd.DataFrame, events: pd.DataFrame) -> None:
     """Mean and deviation of each covariate, apart for firm-months that end in default within a year."""
-    values, doomed = _where_they_apply(panel), _months_to_default(panel, events) <= 12
-    columns = {
-        "Mean": values[~doomed].mean(),
-        "Deviation": values[~doomed].std(),
-        "Mean before default": values[doomed].mean(),
-        "Deviation before default": values[doomed].std(),
-    }
+    doomed, rows = _months_to_default(panel, events) <= 12, {}
+    for name in COVARIATES:
+        values = where_it_applies(panel, name)
+        rows[name] = [*values[~doomed].agg(["mean", "std"]), *values[doomed].agg(["mean", "std"])]
+    columns = pd.DataFrame(rows, ["Mean", "Deviation", "Mean before default", "Deviation before default"]).T
     caption = f"The last two columns cover the {doomed.mean():.1%} of firm-months within a year of a default"
-    page.table(pd.DataFrame(columns).rename(index=LABELS).rename_axis("Covariate"), "z.3f", caption)
+    page.table(columns.rename(index=LABELS).rename_axis("Covariate"), "z.3f", caption)
 
 
 def before_default(panel: pd.DataFrame, events: pd.DataFrame) -> Figure:
@@ -72,7 +61,10 @@ def before_default(panel: pd.DataFrame, events: pd.DataFrame) -> Figure:
         "size_trend",
         "idiosyncratic_volatility",
     ]
-    values, ahead = _where_they_apply(panel)[names], _months_to_default(panel, events)
+    values, ahead = (
+        pd.DataFrame({name: where_it_applies(panel, name) for name in names}),
+        _months_to_default(panel, events),
+    )
     paths = values.groupby(-ahead.where(ahead <= 12 * _YEARS_BEFORE)).median()
     figure, axes = plots.titled([LABELS[name] for name in names], 3, 1.9, "Months before default", "Median")
     for panel_axes, name in zip(axes, names, strict=True):

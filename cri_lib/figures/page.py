@@ -13,22 +13,32 @@ from cri_lib.errors import CriWarning
 from cri_lib.progress import terminal
 
 _PLAIN = "tex2jax_ignore mathjax_ignore"
+SIMULATED = (
+    "Simulated data",
+    "The firms and results on this page are simulated. They describe no real company or market.",
+)
 _BLANK = "\N{EN DASH}"
 
 
-def _show(content: str) -> None:
-    display(HTML(f'<div class="cri {_PLAIN}">{content}</div>'))
+def framed(content: str) -> str:
+    """HTML in the book's style, in which a dollar sign is not mathematics."""
+    return f'<div class="cri {_PLAIN}">{content}</div>'
+
+
+def show(content: str) -> None:
+    """Display HTML whose text is already escaped."""
+    display(HTML(framed(content)))
 
 
 def say(sentence: str) -> None:
     """A sentence whose numbers come from this run."""
-    _show(f"<p>{html.escape(sentence)}</p>")
+    show(f"<p>{html.escape(sentence)}</p>")
 
 
 def notice(title: str, messages: Iterable[str], kind: str = "warning") -> None:
     """A box of messages, or nothing if there are none."""
     if body := "".join(f"<p>{html.escape(message)}</p>" for message in messages):
-        _show(f'<div class="admonition {kind}"><p class="admonition-title">{html.escape(title)}</p>{body}</div>')
+        show(f'<div class="admonition {kind}"><p class="admonition-title">{html.escape(title)}</p>{body}</div>')
 
 
 def warn(title: str, messages: Iterable[str]) -> None:
@@ -48,22 +58,19 @@ def begin(*, simulated: bool) -> None:
         set_matplotlib_formats("retina")
     usual = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def on_page(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, CriWarning):
             warn("Warning", [str(message)])
         else:
             usual(message, category, *place, **more)
 
-    warnings.showwarning = show
+    warnings.showwarning = on_page
     if simulated:
-        notice(
-            "Simulated data",
-            ["The firms and results on this page are simulated. They describe no real company or market."],
-            "note",
-        )
+        notice(SIMULATED[0], SIMULATED[1:], "note")
 
 
-def _cell(value: Any, form: str | None) -> str:
+def cell_text(value: Any, form: str | None) -> str:
+    """A value as a table shows it."""
     if pd.isna(value):
         return _BLANK
     if isinstance(value, pd.Timestamp):
@@ -77,6 +84,11 @@ def _cell(value: Any, form: str | None) -> str:
 
 def table(rows: pd.DataFrame, formats: str | Mapping[Any, str] | None = None, caption: str = "") -> None:
     """A table with numbers to the right, in the given format specifications. A named index is its first column."""
+    show(table_html(rows, formats, caption))
+
+
+def table_html(rows: pd.DataFrame, formats: str | Mapping[Any, str] | None = None, caption: str = "") -> str:
+    """What `table` shows."""
     rows = rows.reset_index() if any(rows.index.names) else rows
     forms = [formats.get(column) if isinstance(formats, Mapping) else formats for column in rows]
     classes = ["number" if dtype.kind in "iuf" else "date" if dtype.kind == "M" else "text" for dtype in rows.dtypes]
@@ -87,9 +99,9 @@ def table(rows: pd.DataFrame, formats: str | Mapping[Any, str] | None = None, ca
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    body = "".join(line("td", map(_cell, row, forms)) for row in rows.astype(object).itertuples(index=False))
+    body = "".join(line("td", map(cell_text, row, forms)) for row in rows.astype(object).itertuples(index=False))
     title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
-    _show(f"<table>{title}<thead>{line('th', map(str, rows.columns))}</thead><tbody>{body}</tbody></table>")
+    return f"<table>{title}<thead>{line('th', map(str, rows.columns))}</thead><tbody>{body}</tbody></table>"
 
 
 def in_words(rows: pd.DataFrame) -> pd.DataFrame:

@@ -17,7 +17,11 @@ def effects(model: Model, linear: Model | None = None, naming: Callable[[str], s
     if not (shapes := shapes_of(model)):
         return None
     figure, axes = plots.titled(
-        [naming(name) for name in shapes], 3, 1.7, "Value of the covariate, spaced by rank", "Effect on the log default intensity"
+        [naming(name) for name in shapes],
+        3,
+        1.7,
+        "Value of the covariate, spaced by rank",
+        "Effect on the log default intensity",
     )
     for panel, (name, shape) in zip(axes, shapes.items(), strict=True):
         knots = np.array(shape.knots)
@@ -55,7 +59,11 @@ def leads(contest: pd.DataFrame) -> Figure:
     """The smooth model's lead over each rival, with paired intervals."""
     rivals = [name for name in RIVALS if name != "smooth"]
     figure, axes = plots.titled(
-        [f"Rival: {RIVALS[name]}" for name in rivals], 2, 1.9, "Years ahead", "Lead of the smooth model in accuracy ratio"
+        [f"Rival: {RIVALS[name]}" for name in rivals],
+        2,
+        1.9,
+        "Years ahead",
+        "Lead of the smooth model in accuracy ratio",
     )
     for panel, name in zip(axes, rivals, strict=True):
         rows = contest[contest["score"] == name]

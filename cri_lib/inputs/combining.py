@@ -54,7 +54,7 @@ def combine(table: pd.DataFrame, kind: str, findings: Findings) -> pd.DataFrame:
     repeat[1:] = key[1:] == key[:-1]
     if repeat.any():
         involved = repeat | np.append(repeat[1:], False)
-        values = [column for column in schema.columns if column in table and column not in identity]
+        values = [column for column in schema.columns_in(table) if column not in identity]
         merged = _merge(table[involved], key[involved], values, kind, findings)
         flag_rows(
             findings.warnings,
@@ -75,7 +75,7 @@ def _merge(rows: pd.DataFrame, key: Ints, values: list[str], kind: str, findings
     if "currency" in values:
         # Amounts in one currency must not fill blanks in a row that is labelled with another.
         currency = rows["currency"].cat.codes
-        money = [column for column in values if SCHEMAS[kind].columns[column] in ("money", "currency")]
+        money = [column for column in values if SCHEMAS[kind].kind_of(column) in ("money", "currency")]
         has_money = rows[[column for column in money if column != "currency"]].notna().any(axis=1)
         other = currency != currency.where(has_money).groupby(key).transform("first")
         rows = rows.assign(**{column: rows[column].mask(other) for column in money})

@@ -20,3 +20,4 @@ class InputTables:
     deals: pd.DataFrame | None = None
     curves: pd.DataFrame | None = None
     portfolios: pd.DataFrame | None = None
+    own_covariates: pd.DataFrame | None = None

@@ -77,7 +77,9 @@ class Headers:
         headers = ["" if cell is None else str(cell).strip() for cell in cells]
         known = [(self._meanings[squeezed(h)], at) for at, h in enumerate(headers) if squeezed(h) in self._meanings]
         if self._schema.others:
-            known += [(Meaning(h, 0), at) for at, h in enumerate(headers) if h and squeezed(h) not in self._meanings]
+            prefix = self._schema.prefix
+            others = [(at, h) for at, h in enumerate(headers) if h and squeezed(h) not in self._meanings]
+            known += [(Meaning(prefix + header.removeprefix(prefix), 0), at) for at, header in others]
         chosen: dict[str, tuple[int, Meaning]] = {}
         for meaning, at in sorted(known, key=lambda pair: pair[0].rank):
             first, preferred = chosen.setdefault(meaning.column, (at, meaning))

@@ -1,5 +1,6 @@
 """The input tables and their columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -20,6 +21,7 @@ Kind = Literal[
 ]
 NUMERIC: tuple[Kind, ...] = ("money", "signed_money", "amount", "rate", "share", "weight", "number")
 
+OWN = "own_"
 BALANCE_SHEET = ("total_assets", "total_liabilities", "current_liabilities", "long_term_debt", "current_assets", "cash")
 LIABILITY_PROXIES = ("short_term_debt", "other_short_term_liabilities", "acceptances", "repos")
 CASH_PARTS = ("cash", "reverse_repos", "short_term_investments", "interbank_assets")
@@ -40,9 +42,16 @@ class Schema:
     versions: tuple[str, ...] = ()
     substitutes: dict[str, str] = field(default_factory=dict)
     others: Kind | None = None
+    prefix: str = ""
+
+    def columns_in(self, table: Iterable[str]) -> list[str]:
+        """Those of a table's columns that hold data, in the standard order."""
+        given = list(table)
+        others = [name for name in given if self.prefix and name.startswith(self.prefix)]
+        return [*(name for name in self.columns if name in given), *others]
 
     def kind_of(self, column: str) -> Kind:
-        """With `others`, a column of any other name is read too."""
+        """With `others`, a column of any other name is read too, and gets the `prefix`."""
         return self.columns.get(column, self.others) or self.columns[column]
 
 
@@ -144,5 +153,12 @@ SCHEMAS = {
         key=("portfolio", "date", "firm_id"),
         filled=("portfolio", "date", "firm_id"),
     ),
+    "own_covariates": Schema(
+        {"firm_id": "id", "date": "date"},
+        key=("firm_id", "date"),
+        filled=("firm_id", "date"),
+        others="number",
+        prefix=OWN,
+    ),
 }
-OPTIONAL_TABLES = ("fx", "deals", "curves", "portfolios")
+OPTIONAL_TABLES = ("fx", "deals", "curves", "portfolios", "own_covariates")

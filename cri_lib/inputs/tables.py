@@ -29,7 +29,8 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
 
     Args:
         path: The file.
-        kind: "firms", "market", "statements", "events", "macro", "fx", "deals", "curves" or "portfolios".
+        kind: "firms", "market", "statements", "events", "macro", "fx", "deals", "curves", "portfolios" or
+            "own_covariates".
         **options: The reading settings: `column_map`, `money_scale`, `rate_unit`, `date_order`, `decimal_mark`,
             `encoding` and `default_economy`.
 
@@ -39,6 +40,13 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
     Raises:
         InputError: Naming file, row, column and remedy for every problem. What was assumed or left out
             gives a `DataWarning`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("events.csv").write_text("Firm ID;Date;Type\\n007;31.03.2015;Bankruptcy")
+        >>> read_table("events.csv", "events")
+          firm_id       date        type
+        0     007 2015-03-31  bankruptcy
     """
     if kind not in SCHEMAS:
         raise InputError(f"'{kind}' is not a kind of table. {suggest(str(kind), SCHEMAS)}")
@@ -92,7 +100,7 @@ def load_pieces(
     def finished(table: pd.DataFrame) -> pd.DataFrame:
         table = window.cut(table) if window else table
         # Columns come in the standard order whatever the file's.
-        table = combine(table[[*(c for c in schema.columns if c in table), *ORIGIN, "priority"]], kind, findings)
+        table = combine(table[[*schema.columns_in(table), *ORIGIN, "priority"]], kind, findings)
         if from_price:
             table.insert(2, "market_cap", table["price"] * table["shares"])
         if kind == "portfolios":

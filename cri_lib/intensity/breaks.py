@@ -39,6 +39,10 @@ class Break(Options):
         one_rate: The same rate of transition before and after the break.
         zero_rho1: Fix rho1 at zero in the covariate's base curve and in the jump.
         other_exit: Give the other-exit intensity this break too, and not the default intensity alone.
+
+    Example:
+        >>> Break(covariate="intercept", date="2008-09-30", shape="impulse").shape
+        'impulse'
     """
 
     covariate: str

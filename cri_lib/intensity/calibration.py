@@ -73,6 +73,15 @@ def calibrate(
     Raises:
         InputError: For unusable tables or arguments, and for too few defaults. A usable but doubtful fit
             gives a `FitWarning`, which is also kept in `Model.notes`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> panel = pd.DataFrame({"firm_id": range(4000), "date": "2015-12-31", "x": rng.standard_normal(4000)})
+        >>> fails = rng.random(4000) < -np.expm1(-np.exp(-2 - panel["x"]))
+        >>> events = panel.loc[fails, ["firm_id"]].assign(date="2016-06-30", type="default")
+        >>> model = calibrate(panel, events, ["x"], end="2016-12-31", horizons=1, periods_per_year=1, particles=100)
+        >>> model.coefficients().round().to_dict("records")
+        [{'intercept': -2.0, 'x': -1.0}]
     """
     last_date = frames.one_date(end, "end")
     options = checked_options(
@@ -99,6 +108,12 @@ def update_model(model: Model, panel: pd.DataFrame, events: pd.DataFrame, *, end
     again with a small cloud. `model` is unchanged.
 
     If the data now support other covariates or breaks than before, the fit starts afresh and says so.
+
+    Example:
+        With `model`, `panel` and `events` from the example of `calibrate`:
+
+        >>> update_model(model, panel, events, end="2017-12-31").end
+        Timestamp('2017-12-31 00:00:00')
     """
     last_date = frames.one_date(end, "end")
     if last_date < model.end:

@@ -126,7 +126,8 @@ def group_sample(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Timestamp, FitOptions]:
     """A group's rows with the columns that its model needs, its events, their last date, and what to fit."""
     rows, rules, end = panel[panel["group"] == group], options.rules(), options.end(cleaned)
-    fit_options = _fit_options(group, rules.loc[rows["economy"].unique()], options)
+    own = [name for name in cleaned.own_names if rows[name].notna().any()]
+    fit_options = _fit_options(group, rules.loc[rows["economy"].unique()], options, own)
     events, last_month = known_by(cleaned.events, end), cleaned.firms.groupby("group")["last_month"].max()[group]
     rows = with_economy_terms(rows, rules, fit_options.covariates)[["firm_id", "date", *fit_options.covariates]]
     return rows, events[events["firm_id"].isin(rows["firm_id"].unique())], min(end, last_month), fit_options
@@ -188,8 +189,8 @@ def _fit_selected(
     return replace(model, notes=(note, *model.notes))
 
 
-def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -> FitOptions:
-    names = group_covariates(rules)
+def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions, own: list[str]) -> FitOptions:
+    names = [*group_covariates(rules), *own]
     signed = ["cash", "current_ratio", "net_income", *(["dtd"] if options.constrain_dtd else [])]
     # A usual break goes with its covariate; one that the user declared must have it.
     usual = [one for one in usual_breaks(group) if one["covariate"] in (INTERCEPT, *names)]
@@ -198,7 +199,7 @@ def _fit_options(group: str, rules: pd.DataFrame, options: CalibrationOptions) -
             covariates=names,
             nonpositive=[column for measure in signed for column in columns_of(measure) if column in names],
             long_run=[name for name in names if name == FINANCIAL],
-            smooth=[name for name in names if options.smooth_effects and name.startswith(tuple(FIRM_SPECIFIC))],
+            smooth=[name for name in names if options.smooth_effects and name.startswith((*FIRM_SPECIFIC, *own))],
             breaks=options.breaks.get(group, usual),
             **options.model_dump(include={"seed", "horizons", "particles", "sampler", "prior_deviation"}),
         )
@@ -215,7 +216,8 @@ def calibrate_groups(
     """
     economies = panel.groupby("group")["economy"].unique()
     for group, own in economies.items():
-        _fit_options(str(group), options.rules().loc[own], options)  # a wrong setting stops the run, and early
+        # A wrong setting stops the run, and early.
+        _fit_options(str(group), options.rules().loc[own], options, cleaned.own_names)
     models, refused = fit_groups(list(economies.index), panel, cleaned, options, earlier)
     if not models:
         raise InputError("\n".join(f"{group}: {why}" for group, why in refused.items()))

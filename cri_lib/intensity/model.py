@@ -210,7 +210,16 @@ def _padded(values: Floats, model: Model) -> Floats:
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model written by `Model.save`; a damaged or newer file raises `InputError`."""
+    """Read a model written by `Model.save`; a damaged or newer file raises `InputError`.
+
+    Example:
+        With `model` from the example of `calibrate`:
+
+        >>> model.save("model.json")
+        >>> load_model("model.json").predict(pd.DataFrame({"x": [0.0]}), 1).round(1)
+             1
+        0  0.1
+    """
     return Model(**model_file.read(path))
 
 

@@ -154,7 +154,9 @@ def select(
         else:
             break
         date = pd.NaT if year is None else years.between(year)
-        path.append((change, name, date, years.dates[best.start], score(best) - score(choice), score(best) - score(Choice())))
+        path.append(
+            (change, name, date, years.dates[best.start], score(best) - score(choice), score(best) - score(Choice()))
+        )
         choice = best
     return Selection(
         tuple(years.names[column] for column in choice.columns),

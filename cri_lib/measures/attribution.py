@@ -66,6 +66,14 @@ def chosen_day(scores: Scores, firms: pd.DataFrame, firm_id: str, date: object) 
     return firm_id or last["firm_id"].item(), pd.Timestamp(date or last["date"].item())
 
 
+def reported_firm(scores: Scores, firms: pd.DataFrame, firm_id: str) -> tuple[pd.DataFrame, pd.Timestamp]:
+    """The lives of the firm named, or of the riskiest; and its last month end with a PD."""
+    if firm_id and not scores.pd["firm_id"].isin(firms_called(firms, [firm_id])["listed_id"]).any():
+        raise InputError(f"Firm {firm_id} has no PD at any month end; pd_with_basis.parquet says why. Choose another.")
+    firm_id, date = chosen_day(scores, firms, firm_id, None)
+    return firms_called(firms, [firm_id]), date
+
+
 def explain_day(
     cleaned: Cleaned, distances: Distances, saved: ModelSet, rules: pd.DataFrame, firm_id: str, date: pd.Timestamp
 ) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from cri_lib.errors import InputError
 from cri_lib.inputs.findings import some
+from cri_lib.inputs.schema import OWN
 from cri_lib.measures.attribution import contributions
 from cri_lib.measures.daily import LONGEST_HOLIDAY, pds_on, still_covered, trading_days
 from cri_lib.measures.discounting import Curves
@@ -13,7 +14,7 @@ from cri_lib.measures.firm_ratings import averaged_pds
 from cri_lib.measures.firm_spreads import spreads_of
 from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.ratings import letters
-from cri_lib.measures.scoring import PD_COLUMNS, published, under_listed_ids
+from cri_lib.measures.scoring import PD_COLUMNS, models_of, published, under_listed_ids
 from cri_lib.merton.from_tables import distances_at
 from cri_lib.periods import last_month_end
 from cri_lib.treatment.cleaned import Cleaned
@@ -74,6 +75,9 @@ def score_day(
 ) -> tuple[DayResults, list[str]]:
     """Results for some of the cleaned `firms`, which do not depend on which others are scored; and warnings."""
     firms, notes = _listed_on(cleaned, firms, date)
+    needed = {name for model in models_of(firms["group"], saved.models).values() for name in model.covariates}
+    if absent := sorted(name for name in needed if name.startswith(OWN) and name not in cleaned.own_names):
+        raise InputError(f"The models use {some(absent)}. Give the own_covariates table with those columns.")
     distances = distances_at(cleaned, firms.index.to_numpy(), saved.pooled_deltas)
     averaged = trading_days(cleaned, firms, date, date)[["firm", "date"]]
     before = pd.Timestamp(last_month_end((date - pd.Timedelta(days=1)).to_datetime64()).item())

@@ -51,6 +51,10 @@ def default_count_distribution(pds: Any) -> Floats:
     """P(0), P(1), ..., P(n) for the number of defaults among n independent firms with these PDs.
 
     For the chance of k or more, add from the far end, `result[k:].sum()`; one less the rest loses the tail.
+
+    Example:
+        >>> default_count_distribution([0.1, 0.5]).round(2).tolist()
+        [0.45, 0.5, 0.05]
     """
     values = _probabilities(pds)
     return _add_firms(values, np.ones(len(values)))
@@ -64,6 +68,10 @@ def loss_distribution(pds: Any, losses: Any, *, unit: float | None = None) -> pd
         losses: What each firm's default would cost: its exposure times one less the recovery.
         unit: The spacing of the losses in the result, by default a round number near 1/100,000 of their sum.
             The result is exact for losses that are multiples of it, and has the exact mean in any case.
+
+    Example:
+        >>> loss_distribution([0.1, 0.5], [20, 10], unit=10).round(2).to_dict()
+        {0: 0.45, 10: 0.45, 20: 0.05, 30: 0.05}
     """
     values, amounts = (
         _probabilities(pds),

@@ -16,6 +16,9 @@ class MeasureOptions(Options):
     explain_date: datetime.date | None = Field(
         default=None, description="Day on which that PD is explained; none for the firm's last with a PD"
     )
+    report_firm: str = Field(
+        default="", description="Id of the firm that gets a one-page report; empty for the riskiest"
+    )
     scenario_file: str = Field(default="", description="File of stress scenarios; empty to replay the worst two years")
     walk_forward_folds: int = Field(
         default=3, ge=0, le=30, description="Refits in the walk-forward test, over the later half of the data"

@@ -27,6 +27,10 @@ def implied_rating(pds: Any) -> Any:
 
     A number gives a string, a Series a Series, and anything else an array. A blank PD has no rating.
     CRI rates the mean PD of the last ten trading days, so average first to do likewise.
+
+    Example:
+        >>> list(implied_rating([0.000001, 1.0]))
+        ['AAA', 'C']
     """
     found = letters(numbers_within(pds, "pds", 0, 1, "a probability from 0 to 1", blanks=True))
     return pd.Series(found, pds.index, "str", "rating") if isinstance(pds, pd.Series) else found

@@ -47,6 +47,16 @@ def estimate_dtd(daily: pd.DataFrame, delta: float | None = None, *, pooling: st
     Returns:
         A row per firm and calendar month end, from its first row to its last, with `firm_id`, `date`, `dtd`,
         `sigma` (a year), `delta`, `asset_value` and `status`, which says why a DTD is blank or capped.
+
+    Example:
+        A firm with far more equity than debt has about the volatility of its shares, here 16% a year:
+
+        >>> daily = pd.DataFrame({"firm_id": "A", "date": pd.bdate_range("2018-01-01", "2018-12-31")})
+        >>> daily["market_cap"] = 100 * np.exp(0.01 * (daily.index % 2))
+        >>> debts = {"current_liabilities": 1.0, "long_term_debt": 0.0, "other_liabilities": 0.0}
+        >>> last = estimate_dtd(daily.assign(**debts, total_assets=50.0, rate=0.02), delta=0.5).iloc[-1]
+        >>> print(f"{last['sigma']:.2f} {last['dtd']:.0f} {last['status']}")
+        0.16 29 ok
     """
     if delta is not None and not (isinstance(delta, int | float | np.number) and 0 <= delta <= 1):
         raise InputError(f"delta={delta!r} must be a number from 0 to 1, or None to estimate it.")

@@ -137,6 +137,13 @@ def concord(correlation: Any, penalty: float, *, tolerance: float = 1e-6) -> Any
         correlation: The symmetric, positive semi-definite matrix S. A DataFrame gives a DataFrame.
         penalty: Zero or more. The larger it is, the fewer links remain.
         tolerance: The largest violation of the optimality conditions that is left.
+
+    Example:
+        The first and third series are linked only through the second:
+
+        >>> chain = np.array([[1, 0.6, 0.36], [0.6, 1, 0.6], [0.36, 0.6, 1]])
+        >>> (concord(chain, penalty=0.3) != 0).astype(int).tolist()
+        [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
     """
     matrix = numbers_within(correlation, "correlation", -np.inf, np.inf, "a finite number")
     if (

@@ -11,6 +11,8 @@ from cri_lib.lookup import positions
 from cri_lib.periods import DATE
 from cri_lib.pieces import Pieces, Table, pieces_of, whole
 
+_BY_FIRM = ("statements", "merged_statements", "own_covariates")
+
 
 @dataclass(frozen=True)
 class Cleaned:
@@ -31,6 +33,7 @@ class Cleaned:
     macro: pd.DataFrame
     audit: pd.DataFrame
     calendar: pd.DataFrame | None = None
+    own_covariates: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         if self.calendar is None:
@@ -46,6 +49,11 @@ class Cleaned:
         """The figures behind PDs: `statements`, with the acquirers' adjusted timelines in place of their own."""
         own = self.statements[~self.statements["firm"].isin(self.merged_statements["firm"])]
         return pd.concat([own, self.merged_statements], ignore_index=True)
+
+    @property
+    def own_names(self) -> list[str]:
+        """The columns of the user's own covariates."""
+        return [] if self.own_covariates is None else list(self.own_covariates.columns.drop(["firm", "date"]))
 
     @property
     def days(self) -> pd.DataFrame:
@@ -66,8 +74,8 @@ class Cleaned:
         for market in pieces_of(self.market):
             own = wanted & (np.bincount(market["firm"], minlength=len(wanted)) > 0)
             if own.any():
-                tables = {"market": market, "statements": self.statements, "merged_statements": self.merged_statements}
-                part = replace(self, **{name: table[own[table["firm"]]] for name, table in tables.items()})
+                tables = {name: getattr(self, name) for name in _BY_FIRM} | {"market": market}
+                part = replace(self, **{name: t[own[t["firm"]]] for name, t in tables.items() if t is not None})
                 yield part, None if rows is None else rows[own[rows["firm"]]]
 
 

@@ -91,7 +91,18 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
 
     exits = spans[["date", "type", "kind", "left_on"]].assign(firm_id=firms["firm_id"]).dropna(subset="date")
     macro = _macro(tables, rules, audit)
-    return Cleaned(firms, market, statements, merged, exits.reset_index(drop=True), macro, audit.table())
+    exits, own = exits.reset_index(drop=True), _own_by_life(tables.own_covariates, profiles, spans)
+    return Cleaned(firms, market, statements, merged, exits, macro, audit.table(), own_covariates=own)
+
+
+def _own_by_life(given: pd.DataFrame | None, profiles: pd.DataFrame, spans: pd.DataFrame) -> pd.DataFrame | None:
+    if given is None:
+        return None
+    lives_of = spans[["listed", "after"]].reset_index(names="firm")
+    paired = given.assign(listed=positions(given["firm_id"], profiles["firm_id"])).merge(lives_of, on="listed")
+    return paired.loc[~(paired["date"] <= paired["after"]), ["firm", *given.columns.drop("firm_id")]].reset_index(
+        drop=True
+    )
 
 
 def _excluded(firms: pd.DataFrame, profiles: pd.DataFrame, audit: Audit) -> Flags:

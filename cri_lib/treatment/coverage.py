@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cri_lib.arrays import consecutive
 from cri_lib.pieces import pieces_of
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 from cri_lib.treatment.cleaned import Cleaned
@@ -13,15 +14,16 @@ from cri_lib.treatment.timeline import in_force
 
 @dataclass(frozen=True)
 class Coverage:
-    """The tables of `coverage_by_year` and `events_by_group`."""
+    """The tables of `coverage_by_year`, `events_by_group` and `coverage_by_economy`."""
 
     coverage_by_year: pd.DataFrame
     events_by_group: pd.DataFrame
+    coverage_by_economy: pd.DataFrame
 
     @classmethod
     def of(cls, cleaned: Cleaned) -> "Coverage":
-        """Both tables for a data set."""
-        return cls(coverage_by_year(cleaned), events_by_group(cleaned))
+        """The tables for a data set."""
+        return cls(coverage_by_year(cleaned), events_by_group(cleaned), coverage_by_economy(cleaned))
 
 
 def _year_ends(market: pd.DataFrame) -> pd.DataFrame:
@@ -42,6 +44,18 @@ def coverage_by_year(cleaned: Cleaned) -> pd.DataFrame:
         counts = cleaned.events.loc[cleaned.events["type"] == kind, "date"].dt.year.value_counts()
         table = table.join(counts.rename(column), how="outer")
     return table.fillna(0).astype(int).rename_axis("year")
+
+
+def coverage_by_economy(cleaned: Cleaned) -> pd.DataFrame:
+    """By `economy` and `year`: the `firms` listed for some of it, and the `defaults` and `other_exits` among them."""
+    firms = cleaned.firms.join(cleaned.events.set_index("firm_id")["type"], on="firm_id")
+    first = firms["start"].dt.year.to_numpy()
+    last = np.maximum(firms["left_on"].fillna(firms["last_month"]).dt.year.to_numpy(), first)
+    row, year = consecutive(first, last - first + 1)
+    kind = firms["type"].iloc[row].where(year == last[row]).to_numpy()
+    counts = {"firms": 1, "defaults": kind == DEFAULT, "other_exits": kind == OTHER_EXIT}
+    rows = pd.DataFrame({"economy": firms["economy"].array[row], "year": year, **counts})
+    return rows.groupby(["economy", "year"], as_index=False).sum()
 
 
 def events_by_group(cleaned: Cleaned) -> pd.DataFrame:

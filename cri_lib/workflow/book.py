@@ -8,23 +8,16 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+import yaml
 
+from cri_lib.figures.page import SIMULATED
 from cri_lib.files import digest_of, sha256
-from cri_lib.merton.estimation import STATUS_MEANINGS
+from cri_lib.workflow.inclusions import inclusions
 from cri_lib.workflow.manifest import Manifest
-from cri_lib.workflow.notebooks import NotebookFailure, chapters
+from cri_lib.workflow.notebooks import NotebookFailure, chapters, read_notebook
+from cri_lib.workflow.pdf import PDF, print_page
 from cri_lib.workflow.project import copy_pages, project_root
-from cri_lib.workflow.settings import described
 from cri_lib.workflow.versions import code_version
-
-_BRACED, _AS_CODE = re.compile(r"{.*}"), r"`\g<0>`"
-_SIMULATED = (
-    "```{admonition} This copy was built on a simulated world\n:class: warning\n"
-    "The numbered chapters show invented firms. Only the case studies use real data.\n```"
-)
-_OWN_DATA = (
-    "```{note}\nFrom chapter 2 on, the numbered chapters of this copy were computed from the run's input tables.\n```"
-)
 
 
 def _sources(notebook: nbformat.NotebookNode) -> list[str]:
@@ -40,7 +33,7 @@ def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat
         page = None
     if page is None or any(cell.metadata.get("papermill", {}).get("status") != "completed" for cell in page.cells):
         reason = "has not been run to its end in this folder"
-    elif _sources(page) != _sources(nbformat.read(source, as_version=4)):
+    elif _sources(page) != _sources(read_notebook(source)):
         # Its text could refer to equations and figures that the other pages no longer have.
         reason = "has changed since it was run in this folder"
     elif name in manifest.stages and manifest.stages[name].seconds is None:
@@ -57,22 +50,15 @@ def _page(name: str, source: Path, folder: Path, manifest: Manifest) -> nbformat
                 "code_prompt_show": "Show this run's parameters",
                 "code_prompt_hide": "Hide parameters",
             }
+        # The library's chapters label themselves, and a user's own may not.
+        if manifest.simulated and not any("page.begin(" in text for text in _sources(page)):
+            title, text = SIMULATED
+            page.cells.insert(1, nbformat.v4.new_markdown_cell(f"```{{admonition}} {title}\n:class: note\n{text}\n```"))
         return page
-    page = nbformat.read(source, as_version=4)
+    page = read_notebook(source)
     notice = f"```{{warning}}\nThis chapter {reason}. `cri run --from {name}` computes it.\n```"
     page.cells.insert(1, nbformat.v4.new_markdown_cell(notice))
     return page
-
-
-def _inclusions(manifest: Manifest) -> dict[str, str]:
-    """Markdown that pages include, made from the code so that it cannot drift."""
-    settings = [f"| `{name}` | `{default}` | {_BRACED.sub(_AS_CODE, text)} |" for name, default, text in described()]
-    statuses = [f"| `{status}` | {meaning} |" for status, meaning in STATUS_MEANINGS.items()]
-    return {
-        "this_run": _SIMULATED if manifest.simulated else _OWN_DATA,
-        "settings": "\n".join(["| Setting | Default | Meaning |", "|---|---|---|", *settings]),
-        "statuses": "\n".join(["| Status | Meaning |", "|---|---|", *statuses]),
-    }
 
 
 def book_checksum(manifest: Manifest, own_stage: str) -> str:
@@ -82,33 +68,48 @@ def book_checksum(manifest: Manifest, own_stage: str) -> str:
     return digest_of(code_version(), record, *(sha256(path) for path in paths if path.is_file()))[:16]
 
 
-def build_book(folder: Path, manifest: Manifest, staged: Path) -> None:
+def _list_own_chapters(contents: Path) -> None:
+    """Add the notebooks that the table of contents lacks, as a last part."""
+    toc = yaml.safe_load(contents.read_text(encoding="utf-8"))
+    listed = {chapter.get("file") for part in toc["parts"] for chapter in part["chapters"]}
+    if own := [{"file": file} for name in chapters() if (file := f"notebooks/{name}") not in listed]:
+        toc["parts"].append({"caption": "Your chapters", "chapters": own})
+        contents.write_text(yaml.safe_dump(toc), encoding="utf-8")
+
+
+def _jupyter_book(source: Path, builder: str, folder: Path, staged: Path) -> Path:
+    command = [
+        sys.executable,
+        "-c",
+        "from jupyter_book.cli.main import main; main()",
+        "build",
+        "-q",
+        "--builder",
+        builder,
+    ]
+    command += ["-W", "--keep-going"] if builder == "html" else []
+    built = subprocess.run([*command, "."], cwd=source, capture_output=True, text=True, errors="replace", check=False)
+    if built.returncode:
+        (staged / "book.log").write_text(built.stdout + built.stderr, encoding="utf-8")
+        first = "\n".join([line for line in built.stderr.splitlines() if re.search("WARNING|ERROR|CRITICAL", line)][:4])
+        raise NotebookFailure(
+            f"The results are saved, but the book did not build:\n{first}\nThe whole log: {folder / 'book.log'}"
+        )
+    return source / "_build" / builder
+
+
+def build_book(folder: Path, manifest: Manifest, staged: Path, *, pdf: bool) -> None:
     """Write the run folder's `html/` in `staged`, or else the log of why it did not build."""
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "book")
         copy_pages(project_root(), Path(scratch), "book")
         Path(scratch, "_config.yml").rename(source / "_config.yml")
-        for name, text in _inclusions(manifest).items():
+        _list_own_chapters(source / "_toc.yml")
+        for name, text in inclusions(folder, manifest).items():
             (source / f"_{name}.txt").write_text(text + "\n", encoding="utf-8")
-        (source / "notebooks").mkdir()
+        (source / "notebooks").mkdir(exist_ok=True)
         for name, path in chapters().items():
             nbformat.write(_page(name, path, folder, manifest), source / "notebooks" / path.name)
-        command = [
-            sys.executable,
-            "-c",
-            "from jupyter_book.cli.main import main; main()",
-            "build",
-            "-W",
-            "--keep-going",
-            "-q",
-            ".",
-        ]
-        built = subprocess.run(command, cwd=source, capture_output=True, text=True, errors="replace", check=False)
-        log = folder / "book.log"
-        if built.returncode:
-            (staged / log.name).write_text(built.stdout + built.stderr, encoding="utf-8")
-            first = "\n".join(
-                [line for line in built.stderr.splitlines() if re.search("WARNING|ERROR|CRITICAL", line)][:4]
-            )
-            raise NotebookFailure(f"The results are saved, but the book did not build:\n{first}\nThe whole log: {log}")
-        shutil.copytree(source / "_build" / "html", staged / "html")
+        shutil.copytree(_jupyter_book(source, "html", folder, staged), staged / "html")
+        if pdf:
+            print_page(_jupyter_book(source, "singlehtml", folder, staged) / "index.html", staged / "html" / PDF)

@@ -68,9 +68,11 @@ def main() -> None:
 @click.option("--out", type=_PATH, metavar="DIR", help="The run folder; runs/PRESET or runs/DATA unless given.")
 @_setting_options
 @click.option("--from", "start", metavar="NB", help="Start at this notebook, such as 3d, keeping earlier results.")
+@click.option("--to", "stop", metavar="NB", help="Stop after this notebook.")
 @click.option("--only", metavar="NB", help="Run this notebook alone.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler for the long stages, like tcp://host:8786.")
 @click.option("--no-book", is_flag=True, help="Compute the results without rendering the book.")
+@click.option("--pdf", is_flag=True, help="Also print the book as a PDF, with Chrome, Chromium or Edge.")
 def run(
     data: Path | None,
     preset: str | None,
@@ -78,13 +80,19 @@ def run(
     config: Path | None,
     pairs: Pairs,
     start: str | None,
+    stop: str | None,
     only: str | None,
     scheduler: str | None,
     no_book: bool,
+    pdf: bool,
 ) -> None:
     """Run the notebooks whose results would change, and build the book."""
+    if pdf and no_book:
+        raise InputError("Give --pdf or --no-book, not both.")
     asked = gather(config, pairs, data=data, preset=preset)
-    runner.run(asked, out, start=start, only=only, book=not no_book, scheduler=scheduler, say=click.echo)
+    runner.run(
+        asked, out, start=start, stop=stop, only=only, book=not no_book, pdf=pdf, scheduler=scheduler, say=click.echo
+    )
 
 
 @main.command()

@@ -4,8 +4,6 @@ import re
 from pathlib import Path
 from typing import Any
 
-import nbformat
-
 from cri_lib.files import digest_of, sha256
 from cri_lib.inputs.folder import input_checksums
 from cri_lib.inputs.public import data_folder
@@ -15,7 +13,7 @@ from cri_lib.simulation.label import is_simulated
 from cri_lib.workflow.ledger import Ledger
 from cri_lib.workflow.manifest import Manifest
 from cri_lib.workflow.model_folder import INDEX, models_folder
-from cri_lib.workflow.notebooks import parameters_of
+from cri_lib.workflow.notebooks import parameters_of, read_notebook
 from cri_lib.workflow.settings import PATHS, Settings
 from cri_lib.workflow.versions import code_version
 
@@ -41,7 +39,7 @@ class Recipe:
 
     def __init__(self, notebook: Path, settings: Settings) -> None:
         self.name, self._values = notebook.stem, settings.model_dump(mode="json")
-        cells = nbformat.read(notebook, as_version=4).cells
+        cells = read_notebook(notebook).cells
         code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
         named = {*parameters_of(notebook), *re.findall(r"settings\.(\w+)", code)}
         self.settings = {name: value for name, value in self._values.items() if name in named}

@@ -48,7 +48,10 @@ def _own_kernel(variables: Mapping[str, str]) -> type[AsyncKernelManager]:
 
 def chapters() -> dict[str, Path]:
     """The notebooks by name, in run order."""
-    return {path.stem: path for path in sorted((project_root() / "notebooks").glob("[!.]*.ipynb"))}
+    return {
+        path.stem: path
+        for path in sorted((project_root() / "notebooks").glob("[!.]*.ipynb"), key=lambda path: path.stem)
+    }
 
 
 def find_chapter(given: str) -> str:
@@ -60,9 +63,19 @@ def find_chapter(given: str) -> str:
     return matches[0]
 
 
+def read_notebook(path: Path) -> nbformat.NotebookNode:
+    """A chapter, for this Python whatever kernel it was written with."""
+    try:
+        notebook = nbformat.read(path, as_version=4)
+    except (ValueError, AttributeError, nbformat.ValidationError):
+        raise InputError(f"{path} is not a readable notebook. Mend it, or move it out of that folder.") from None
+    notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    return notebook
+
+
 def parameters_of(notebook: Path) -> dict[str, Any]:
     """The names in a notebook's parameters cell, each with papermill's account of it."""
-    return papermill.inspect_notebook(_literal(notebook))
+    return papermill.inspect_notebook(read_notebook(notebook))
 
 
 def _literal(path: Path) -> str:
@@ -82,7 +95,7 @@ def execute(
     partial = f"The notebook as far as it ran: {run_folder / 'notebooks' / notebook.name}"
     try:
         papermill.execute_notebook(
-            nbformat.read(notebook, as_version=4),
+            read_notebook(notebook),
             _literal(output),
             {"run_dir": ".", **parameters},
             kernel_name="python3",

@@ -23,6 +23,8 @@ from cri_lib.inputs.folder import input_checksums, read_folder
 from cri_lib.inputs.options import ReadOptions
 from cri_lib.intensity.model import Model
 from cri_lib.measures.daily import Daily
+from cri_lib.measures.firm_ratings import Ratings
+from cri_lib.measures.firm_spreads import Spreads
 from cri_lib.measures.model_set import ModelSet
 from cri_lib.measures.scoring import Scores
 from cri_lib.merton.from_tables import Distances
@@ -54,6 +56,8 @@ MADE_BY: dict[type, str] = {
     ModelSet: "3d_calibration",
     Scores: "3e_daily_output",
     Daily: "3e_daily_output",
+    Spreads: "6_actuarial_spread",
+    Ratings: "9_implied_ratings",
 }
 _PREFIXES: dict[type, str] = {InputTables: "input_", Cleaned: "clean_", Transforms: "transform_"}
 
@@ -167,7 +171,7 @@ class Run:
                 notes = ledger.install(staged, {**{name: found[name] for name in files}, **found}, earlier.files)
                 manifest.stages[self.notebook] = stage
                 # Later notebooks must follow a setting that was changed for the main chain, but not one for a case.
-                if self.notebook in MADE_BY.values():
+                if self.notebook in MADE_BY.values() and self.notebook <= MADE_BY[Daily]:
                     manifest.adopt(self.settings)
                 if self._inputs:
                     manifest.inputs, manifest.simulated = self._inputs, self.simulated

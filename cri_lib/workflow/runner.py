@@ -19,6 +19,7 @@ from cri_lib.workflow.manifest import FILE_NAME, Manifest, Stage, existing_manif
 from cri_lib.workflow.memory import Usage
 from cri_lib.workflow.model_folder import INDEX, ModelIndex
 from cri_lib.workflow.notebooks import chapters, execute, find_chapter, parameters_of
+from cri_lib.workflow.pdf import PDF, find_browser
 from cri_lib.workflow.run_folder import MADE_BY
 from cri_lib.workflow.settings import Settings, resolve
 from cri_lib.workflow.versions import code_version
@@ -26,11 +27,13 @@ from cri_lib.workflow.versions import code_version
 BOOK = "book"
 
 
-def _selected(start: str | None, only: str | None) -> list[str]:
-    names = list(chapters())
-    if start and only:
-        raise InputError("Give --from or --only, not both.")
-    return [find_chapter(only)] if only else names[names.index(find_chapter(start)) :] if start else names
+def _selected(start: str | None, stop: str | None, only: str | None) -> list[str]:
+    if only and (start or stop):
+        raise InputError("Give --from and --to, or --only, but not both.")
+    first, last = (given and find_chapter(given) for given in (only or start, only or stop))
+    if not (names := [name for name in chapters() if (first or name) <= name <= (last or name)]):
+        raise InputError(f"No notebook lies from {first or 'the first'} to {last or 'the last'}. Check their order.")
+    return names
 
 
 def _refuse_unused_changes(settings: Settings, earlier: Settings, selected: list[str]) -> None:
@@ -80,7 +83,7 @@ class _Runner:
         with editing(self.folder, self.settings) as manifest:
             if not manifest.stages[name].made_with:
                 # It saved nothing, so what it read is unknown.
-                earlier = [maker for maker in MADE_BY.values() if maker < name and maker in manifest.stages]
+                earlier = [other for other, stage in manifest.stages.items() if other < name and stage.files]
                 manifest.stages[name] = Stage(read={maker: manifest.stages[maker].digest for maker in earlier})
             stage = manifest.stages[name]
             stage.settings, stage.made_with = recipe.all_settings(manifest), recipe.made_with
@@ -95,9 +98,10 @@ class _Runner:
                 index.model_copy(update={"settings": values}).write(staged / "models" / INDEX, indent=2)
                 self.publish(staged)
 
-    def render(self, heading: str) -> None:
+    def render(self, heading: str, pdf: bool) -> None:
         manifest, ledger = self.manifest, Ledger(self.folder)
-        made_with, pages = {"pages": book_checksum(manifest, BOOK)}, ledger.names("html/")
+        made_with = {"pages": book_checksum(manifest, BOOK), **({"pdf": PDF} if pdf else {})}
+        pages = ledger.names("html/")
         if manifest.stages.get(BOOK, Stage()).made_with == made_with and all(map(ledger.intact, pages)):
             self.say(f"{heading}: up to date")
             return
@@ -106,7 +110,7 @@ class _Runner:
             edited.stages.pop(BOOK, None)
         with Usage() as usage, staging(self.folder) as staged:
             try:
-                build_book(self.folder, manifest, staged)
+                build_book(self.folder, manifest, staged, pdf=pdf)
             finally:
                 self.publish(staged, "html/" if (staged / "html").exists() else None)
         with editing(self.folder, self.settings) as edited:
@@ -129,8 +133,10 @@ def run(
     out: Path | None,
     *,
     start: str | None = None,
+    stop: str | None = None,
     only: str | None = None,
     book: bool = True,
+    pdf: bool = False,
     scheduler: str | None = None,
     say: Callable[[str], None] = print,
 ) -> None:
@@ -138,7 +144,7 @@ def run(
 
     A partial run keeps the folder's settings except those asked for.
     """
-    settings, selected = resolve(asked), _selected(start, only)
+    settings, selected = resolve(asked), _selected(start, stop, only)
     folder = (out or Path("runs", Path(settings.data).name or settings.preset)).expanduser().resolve()
     if (manifest := existing_manifest(folder)) and (start or only):
         earlier = resolve(manifest.settings)
@@ -149,6 +155,8 @@ def run(
         table_files(Path(settings.data))
     if settings.scenario_file and "8d_stress_tests" in selected and not Path(settings.scenario_file).is_file():
         raise InputError(f"The scenario_file {settings.scenario_file} is not a file. Check the path.")
+    if pdf:
+        find_browser()
     if scheduler:
         with connected(scheduler) as client:
             say(f"Dask workers now at {scheduler}: {len(client.nthreads())}")
@@ -170,5 +178,7 @@ def run(
                 runner.renew_model_settings()
         runner.report()
         if book:
-            runner.render(f"[{len(selected) + 1}/{len(selected) + 1}] {BOOK}")
+            runner.render(f"[{len(selected) + 1}/{len(selected) + 1}] {BOOK}", pdf)
             say(f"The book: {folder / 'html' / 'index.html'}")
+            if pdf:
+                say(f"As a PDF: {folder / 'html' / PDF}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, cast
 
 import pandas as pd
+from filelock import FileLock
 
 from cri_lib.errors import InputError
 from cri_lib.inputs.dataset import InputTables
@@ -114,13 +115,15 @@ def score(
         warnings=notes,
         files=sorted({*earlier_files, *files}),
     )
-    record.write(out / RECORD, indent=2)  # first, so that a job cut short still owns its files
-    for name, table in files.items():
-        notes = notes + export(getattr(results, table), out / name)
-    for name in set(earlier_files) - set(files):
-        if (old := (out / name).resolve()).parent == (out / "results").resolve():
-            old.unlink(missing_ok=True)
-    record.model_copy(update={"files": list(files), "warnings": notes}).write(out / RECORD, indent=2)
+    out.mkdir(parents=True, exist_ok=True)
+    with FileLock(out / ".score.lock"):  # so that two jobs cannot leave a mix of their files
+        record.write(out / RECORD, indent=2)  # first, so that a job cut short still owns its files
+        for name, table in files.items():
+            notes = notes + export(getattr(results, table), out / name)
+        for name in set(earlier_files) - set(files):
+            if (old := (out / name).resolve()).parent == (out / "results").resolve():
+                old.unlink(missing_ok=True)
+        record.model_copy(update={"files": list(files), "warnings": notes}).write(out / RECORD, indent=2)
 
     for note in notes:
         say(f"warning: {note}")

@@ -57,10 +57,7 @@ def test_joint_deltas_stand_from_each_december_for_a_year(troubled):
     found = distances(replace(troubled.cleaned, market=market), with_settings(troubled, delta_pooling="joint"))
     joint = found.pooled_deltas.query("source == 'joint'")
     assert (len(joint), joint["delta"].nunique(), f"{joint['date'].min():%Y-%m}") == (9, 1, "2016-12")
-    assert (
-        found.dtd.query("date == @MARCH")["delta"].eq(joint["delta"].iloc[0]).all()
-        and joint["delta"].iloc[0] > 0.4
-    )
+    assert found.dtd.query("date == @MARCH")["delta"].eq(joint["delta"].iloc[0]).all() and joint["delta"].iloc[0] > 0.4
 
 
 def test_the_filter_is_that_of_statsmodels(troubled):
@@ -91,8 +88,6 @@ def test_the_imputer_setting_changes_only_blanks_and_reaches_daily_scoring(troub
     assert 0 < changed.mean() < 0.1 and panels.panel["imputed"].any() and not panels.calibration_panel["imputed"].any()
     write_models(replace(saved, transforms=transforms, sector_medians=panels.sector_medians), tmp_path, {}, True)
     monthly = monthly_pds(panels, saved.models, cleaned.firms, rules).pd_with_basis.query("date == @MARCH")
-    daily = pds_on(
-        cleaned, troubled.distances, read_models(tmp_path)[0], alive_on(cleaned.firms, [MARCH]), rules
-    )
+    daily = pds_on(cleaned, troubled.distances, read_models(tmp_path)[0], alive_on(cleaned.firms, [MARCH]), rules)
     assert "imputed" in set(daily["basis"]) and daily["basis"].tolist() == monthly["basis"].tolist()
     np.testing.assert_allclose(daily[PD_COLUMNS], monthly[PD_COLUMNS], rtol=1e-9)

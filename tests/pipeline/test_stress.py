@@ -7,7 +7,7 @@ from cri_lib.inputs.options import ReadOptions
 from cri_lib.inputs.scenarios import read_scenarios
 from cri_lib.measures.macro_links import MEASURES, as_covariates, fit_links
 from cri_lib.measures.scoring import PD_COLUMNS
-from cri_lib.measures.stress import firms_today, stress_test, worst_years
+from cri_lib.measures.stress import REPLAY, firms_today, stress_test, worst_years
 
 TODAY, JUNE = pd.Timestamp("2018-12-31"), pd.Timestamp("2019-06-30")
 
@@ -49,7 +49,7 @@ def test_a_crash_raises_defaults_where_it_strikes_and_the_replay_runs(troubled, 
     defaults = found.stress_cvi.query("date == @JUNE").set_index(["name", "scenario"])["expected_defaults"]
     assert defaults["USA", "Crash"] > 1.1 * defaults["USA", "Unchanged"]
     assert defaults["CAN", "Crash"] == defaults["CAN", "Unchanged"]
-    assert found.stress_paths.query("scenario == @REPLAY")["date"].nunique() == 25
+    assert found.stress_paths.groupby("scenario")["date"].nunique()[REPLAY] == 25
 
 
 def test_a_users_series_acts_through_its_history(troubled, stressed, read):

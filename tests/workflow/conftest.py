@@ -5,6 +5,17 @@ import sys
 import pandas as pd
 import pytest
 
+from cri_lib import InputError
+from cri_lib.workflow.pdf import find_browser
+
+
+@pytest.fixture(scope="session")
+def browser(missing):
+    try:
+        return find_browser()
+    except InputError:
+        missing("Chromium is not on the PATH")
+
 
 @pytest.fixture(scope="session")
 def start_cri():

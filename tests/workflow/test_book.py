@@ -1,24 +1,32 @@
-import shutil
+import html
+import io
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
+import matplotlib
+import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from cri_lib.bundled import ROOT
+from cri_lib.figures import firms
+from cri_lib.measures.attribution import reported_firm
+from cri_lib.measures.scoring import Scores
+from cri_lib.merton.from_tables import Distances
+from cri_lib.treatment.cleaned import Cleaned
+from cri_lib.workflow.run_folder import Run
 
 
 @pytest.fixture(scope="module")
-def tab(missing):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
-        missing("Chromium is not on the PATH")
+def tab(browser):
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium).new_context(offline=True).new_page()
+        yield playwright.chromium.launch(executable_path=browser).new_context(offline=True).new_page()
 
 
 def test_every_page_renders_offline(tab, finished):
-    outside = []
+    outside, read = [], cache(Path.read_bytes)
     tab.on(
         "request",
         lambda request: outside.append(request.url) if not request.url.startswith(("file:", "data:")) else None,
@@ -39,13 +47,63 @@ def test_every_page_renders_offline(tab, finished):
         assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)"), path.name
         assert tab.locator("article img").count() == tab.locator("article figcaption").count(), path.name
         for link in tab.evaluate("[...document.querySelectorAll('article a[href]')].map(a => a.href)"):
-            assert not link.startswith("file:") or Path(url2pathname(urlsplit(link).path)).exists(), unquote(link)
+            parts = urlsplit(link)
+            if parts.scheme == "file":
+                target = read(Path(url2pathname(parts.path)))
+                assert not parts.fragment or f'id="{unquote(parts.fragment)}"'.encode() in target, unquote(link)
     assert outside == []
 
 
-def test_names_are_shown_as_typed(tab, finished, awkward_name):
-    tab.goto((finished / "html/notebooks/3e_daily_output.html").as_uri())
-    assert tab.locator("div.cri td", has_text="=1+1").first.inner_text() == awkward_name
+def test_search_finds_a_chapter(tab, finished):
+    tab.goto((finished / "html/index.html").as_uri())
+    tab.locator(".search-button__button:visible").first.click()
+    tab.locator("input[name=q]:visible").first.fill("CONCORD")
+    tab.keyboard.press("Enter")
+    expect(tab.locator("#search-results a", has_text="7. Systemic importance").first).to_be_visible(timeout=30000)
+
+
+def test_on_a_phone_the_menu_opens_and_no_page_is_wider_than_the_screen(tab, finished):
+    phone = tab.context.new_page()
+    phone.set_viewport_size({"width": 375, "height": 700})
+    for name in ("report_map", "guide/own_data", "notebooks/latest_scores", "notebooks/1b_estimation", "index"):
+        phone.goto((finished / f"html/{name}.html").as_uri())
+        assert phone.evaluate("document.documentElement.scrollWidth") <= 375, name
+    phone.locator(".primary-toggle:visible").first.click()
+    phone.locator("a:visible", has_text="3b. Distance to default").first.click()
+    expect(phone.locator("article h1")).to_contain_text("Distance to default")
+
+
+def test_names_are_shown_as_typed_in_pages_and_plots(tab, finished, awkward_name):
+    for name in ("3e_daily_output", "latest_scores"):
+        tab.goto((finished / f"html/notebooks/{name}.html").as_uri())
+        assert tab.locator("div.cri td", has_text="=1+1").first.inner_text() == awkward_name
+    tab.goto((finished / "html/notebooks/one_firm_report.html").as_uri())
+    assert tab.locator("div.cri p", has_text="=1+1").inner_text().startswith(awkward_name)
+    run, drawn = Run(finished, "test"), io.StringIO()
+    cleaned, scores = run.load(Cleaned), run.load(Scores)
+    figure = firms.history(reported_firm(scores, cleaned.firms, "")[0], cleaned, scores, run.load(Distances))
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(drawn, format="svg")
+    assert f">{html.escape(awkward_name)}</text>" in drawn.getvalue()
+
+
+def test_the_table_of_scores_is_searched_and_sorted(tab, finished):
+    latest = pd.read_parquet(finished / "results/latest.parquet")
+    tab.goto((finished / "html/notebooks/latest_scores.html").as_uri())
+    tab.get_by_role("button", name="PD, 5 yr").click()
+    cells = tab.locator(".cri-search tbody tr:first-child td")
+    assert cells.nth(5).inner_text() == f"{10_000 * latest['pd_60m'].min():,.1f}"
+    firm = latest.iloc[100]
+    tab.get_by_label("Search the firms").fill(firm["firm_id"].lower())
+    numbers = [f"{10_000 * firm[column]:,.1f}" for column in ("pd_12m", "pd_60m", "spread_5y")]
+    assert cells.all_inner_texts() == [*firm[["firm_id", "name", "domicile", "rating"]], *numbers]
+
+
+def test_the_front_page_has_this_runs_results_and_the_run_page_its_settings(tab, finished):
+    tab.goto((finished / "html/index.html").as_uri())
+    assert all(text in tab.locator("article").inner_text() for text in ("of 484 US firms", "Altman", "Lehman"))
+    tab.goto((finished / "html/this_run.html").as_uri())
+    assert tab.locator("tr", has_text="particles").inner_text().split() == ["particles", "200", "changed"]
 
 
 def test_the_book_holds_no_local_paths(finished):

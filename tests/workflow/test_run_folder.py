@@ -43,7 +43,7 @@ def old(tmp_path):
 
 def test_a_run_folder_of_format_1_opens_whole_and_gives_its_own_pds(old):
     run = Run(old, "test")
-    found, rules = {kind: run.load(kind) for kind in MADE_BY}, run.settings.rules()
+    found, rules = {kind: run.load(kind) for kind, maker in MADE_BY.items() if maker < "4"}, run.settings.rules()
     assert len(found[InputTables].firms) == 70
     again = monthly_pds(found[Panels], found[ModelSet].models, found[Cleaned].firms, rules)
     pd.testing.assert_frame_equal(again.pd, found[Scores].pd, rtol=1e-9)
@@ -68,7 +68,7 @@ def test_damaged_and_newer_models_are_refused(old, tmp_path):
             load_model(path)
     Run(old, "3d_calibration").save(read_models(old)[0])
     data = bytearray((table := old / "models/sector_medians.parquet").read_bytes())
-    data[len(data) // 3] ^= 1
+    data[100] ^= 1
     table.write_bytes(data)
     with pytest.raises(InputError, match=r"sector_medians\.parquet is missing or damaged"):
         read_models(old)

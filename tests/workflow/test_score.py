@@ -89,7 +89,7 @@ def test_only_its_own_files_are_replaced(score, finished, firm, tmp_path):
     for file_format in ("csv", "parquet"):
         assert score("--firm", firm, "--format", file_format).exit_code == 0
     names = sorted(path.name for path in (tmp_path / "out").rglob("*.*"))
-    assert names == ["contributions.parquet", "notes.txt", "pd.parquet", "score.json", "scores.parquet"]
+    assert names == [".score.lock", "contributions.parquet", "notes.txt", "pd.parquet", "score.json", "scores.parquet"]
     assert json.loads((tmp_path / "out/score.json").read_text())["version"] == 1
 
 

@@ -1,0 +1,53 @@
+name: Test and publish the book
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+  workflow_dispatch:
+
+permissions:
+  contents: read
+
+env:
+  CRI_DATA_DIR: ${{ github.workspace }}/runs/public_data
+
+jobs:
+  build:
+    runs-on: ubuntu-latest
+    timeout-minutes: 75
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+          cache: pip
+          cache-dependency-path: constraints.txt
+      - uses: actions/cache@v4
+        with:
+          path: runs/public_data
+          key: public-data-${{ hashFiles('data/public_data.csv') }}
+      - name: Install, and fetch the public data
+        run: make .venv/.installed && .venv/bin/cri fetch
+      - name: Lint and test
+        run: .ci/run
+      - name: Build the book
+        run: make book ARGS="--pdf"
+      - uses: actions/upload-pages-artifact@v3
+        with:
+          path: runs/demo/html
+
+  publish:
+    if: github.ref == 'refs/heads/main'
+    needs: build
+    runs-on: ubuntu-latest
+    concurrency: pages
+    permissions:
+      pages: write
+      id-token: write
+    environment:
+      name: github-pages
+      url: ${{ steps.deployment.outputs.page_url }}
+    steps:
+      - id: deployment
+        uses: actions/deploy-pages@v4

@@ -1,0 +1,73 @@
+"""The table of all firms' latest scores, and one firm's report."""
+
+import json
+from importlib.resources import files
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cri_lib.figures import page, plots
+from cri_lib.figures.results import horizon_name, names
+from cri_lib.measures.firm_spreads import SPREAD_COLUMNS, TENORS
+from cri_lib.measures.ratings import BASIS_POINTS, implied_rating
+from cri_lib.measures.scoring import HORIZONS, PD_COLUMNS, Scores
+from cri_lib.merton.from_tables import Distances
+from cri_lib.treatment.cleaned import Cleaned
+
+_PAGE_ROWS = 20
+_NUMBERS = {"pd_12m": "PD, 1 yr", "pd_60m": "PD, 5 yr", "spread_5y": "Spread, 5 yr"}
+
+
+def searchable(latest: pd.DataFrame) -> None:
+    """The first rows as a plain table, which a script fills from all of them."""
+    rows = page.in_words(latest[["firm_id", "name", "domicile", "rating"]]).rename(columns={"Firm id": "Id"})
+    rows = rows.join(BASIS_POINTS * latest[list(_NUMBERS)].rename(columns=_NUMBERS))
+    texts = [[page.cell_text(value, ",.1f") for value in row] for row in rows.astype(object).itertuples(index=False)]
+    # With < escaped, no name can close the script element.
+    data = json.dumps(texts, ensure_ascii=False, separators=(",", ":")).replace("<", r"\u003c")
+    table = page.table_html(rows[:_PAGE_ROWS], ",.1f", f"In basis points, on {latest['date'].max():%Y-%m-%d}")
+    script = files(__package__).joinpath("search_table.js").read_text(encoding="utf-8")
+    page.show(
+        '<div class="cri-search"><input type="search" aria-label="Search the firms" placeholder="Name, id, country or '
+        f'rating">{table}<p aria-live="polite"></p><script type="application/json">{data}</script></div>'
+        f"<script>{script}</script>"
+    )
+
+
+def profile(lives: pd.DataFrame, cleaned: Cleaned, scores: Scores, latest: pd.DataFrame) -> None:
+    """Who the firm is, and its last PDs, spreads and rating. A firm that has left has those of its last month end."""
+    firm = lives.iloc[-1]
+    today = latest[latest["firm_id"] == firm["listed_id"]]
+    last = (today if len(today) else scores.pd[scores.pd["firm_id"] == firm["listed_id"]]).iloc[-1]
+    ended = cleaned.events[cleaned.events["firm_id"] == firm["firm_id"]]
+    fate = "".join(f" Its end: {row.kind.replace('_', ' ')}, on {row.date:%Y-%m-%d}." for row in ended.itertuples())
+    page.say(
+        f"{names(cleaned)[firm['listed_id']]} ({firm['listed_id']}) is in the {firm['sector']} sector, listed in "
+        f"{firm['economy']} and domiciled in {firm['domicile']}.{fate} On {last['date']:%Y-%m-%d} its implied rating "
+        f"was {last['rating'] if len(today) else implied_rating(last['pd_12m'])}."
+    )
+    measures = {"PD": last[PD_COLUMNS].set_axis(HORIZONS)}
+    if len(today):
+        measures["Spread a year"] = last[SPREAD_COLUMNS].set_axis([12 * years for years in TENORS])
+    table = BASIS_POINTS * pd.DataFrame(measures).astype(float).T.rename(columns=horizon_name)
+    page.table(table.rename_axis("In bp"), ",.0f" if last["pd_12m"] > 0.01 else ",.1f")
+
+
+def history(lives: pd.DataFrame, cleaned: Cleaned, scores: Scores, distances: Distances) -> Figure:
+    """Ten years of its one-year PD and DTD, beside the medians of its sector and economy."""
+    firm, firms = lives.iloc[-1], cleaned.firms
+    peers = firms.loc[(firms["sector"] == firm["sector"]) & (firms["economy"] == firm["economy"]), "firm_id"]
+    figure, axes = plots.canvas(2, height=2.5)
+    shown = (
+        (scores.pd_with_basis, "pd_12m", BASIS_POINTS, "One-year PD (bp, log scale)"),
+        (distances.dtd, "dtd", 1, "DTD"),
+    )
+    for panel, (table, column, scale, unit) in zip(axes, shown, strict=True):
+        rows = table[table["firm_id"].isin(peers)]
+        own = scale * rows[rows["firm_id"].isin(lives["firm_id"])].set_index("date")[column].asfreq("ME").tail(120)
+        plots.lines(panel, {"The firm": own}, color=plots.RED)
+        median = scale * rows.groupby("date")[column].median().reindex(own.index)
+        plots.lines(panel, {"Median of its sector and economy": median}, y=unit, color=plots.BLUE)
+    plots.log_scale(axes[0])
+    axes[0].set_title(names(cleaned)[firm["listed_id"]])
+    return plots.finish(figure)

@@ -1,0 +1,102 @@
+"""Text that the book's pages include, made from the code and the run so that it cannot drift."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from cri_lib.cases.crisis_2008 import CRI_DELTA, EVE
+from cri_lib.cases.dtd_replication import TOLERANCE, agreement
+from cri_lib.figures import page
+from cri_lib.merton.estimation import STATUS_MEANINGS
+from cri_lib.workflow.manifest import Manifest
+from cri_lib.workflow.notebooks import chapters
+from cri_lib.workflow.settings import PATHS, PRESETS, described, resolve
+
+_BRACED, _AS_CODE = re.compile(r"{.*}"), r"`\g<0>`"
+_SIMULATED = (
+    "```{admonition} This copy was built on a simulated world\n:class: warning\n"
+    "Its firms are invented, except in the case studies and chapters 8a and 8c.\n```"
+)
+_OWN_DATA = (
+    "```{note}\nFrom chapter 2 on, the numbered chapters of this copy were computed from the run's input tables.\n```"
+)
+
+
+def _raw(rows: pd.DataFrame, formats: dict[str, str] | None = None) -> str:
+    return f"```{{raw}} html\n{page.framed(page.table_html(rows, formats))}\n```"
+
+
+def _headlines(folder: Path, manifest: Manifest) -> Iterator[str]:
+    """The results on real firms that this run has."""
+
+    def result(stage: str, name: str) -> pd.DataFrame | None:
+        path, record = f"results/{name}.parquet", manifest.stages.get(stage)
+        current = record and path in record.files and not manifest.outdated_by(stage) and (folder / path).exists()
+        return pd.read_parquet(folder / path) if current else None
+
+    if (firms := result("case_dtd_replication", "dtd_replication")) is not None:
+        found = agreement(firms)
+        yield (
+            f"[Distance to default](notebooks/case_dtd_replication.ipynb) is within {TOLERANCE} of CRI's own for "
+            f"**{found['within']:.1%}** of {found['firms']:,.0f} US firms."
+        )
+    if (contest := result("8a_smooth_effects", "model_contest")) is not None:
+        ratio = contest[contest["horizon"] == 1].set_index("score")["ratio"]
+        yield (
+            f"On [US bankruptcies](notebooks/case_us_bankruptcies.ipynb) out of time, the one-year accuracy ratio is "
+            f"**{ratio['linear']:.3f}**, and **{ratio['smooth']:.3f}** with [smooth effects]"
+            f"(notebooks/8a_smooth_effects.ipynb). Boosting has {ratio['boosting']:.3f} and Altman's Z "
+            f"{ratio['altman_z']:.3f}."
+        )
+    if (months := result("case_crisis_2008", "crisis_monthly_dtd")) is not None:
+        eve = months[(months["date"] == EVE) & (months["delta"] == CRI_DELTA)]
+        yield (
+            f"[At the end of August 2008](notebooks/case_crisis_2008.ipynb), the four of {len(eve)} large US financial "
+            f"firms that stood nearest to default were {', '.join(eve.nsmallest(4, 'dtd')['firm_id'])}."
+        )
+
+
+def _run_settings(manifest: Manifest) -> pd.DataFrame:
+    """Of a path, only its last part: a book may be published."""
+    usual = resolve({}).model_dump(mode="json")
+    rows = [
+        (
+            name,
+            Path(value).name if name in PATHS else json.dumps(value, ensure_ascii=False),
+            "" if value == usual.get(name) else "changed",
+        )
+        for name, value in manifest.settings.items()
+    ]
+    return pd.DataFrame(rows, columns=["Setting", "Value", "From the default"])
+
+
+def inclusions(folder: Path, manifest: Manifest) -> dict[str, str]:
+    """Markdown by name."""
+    settings = [f"| `{name}` | `{default}` | {_BRACED.sub(_AS_CODE, text)} |" for name, default, text in described()]
+    presets = [
+        f"| `{name}` | {', '.join(f'`{k}` {v}' for k, v in own.items())} |" for name, own in PRESETS.items() if own
+    ]
+    statuses = [f"| `{status}` | {meaning} |" for status, meaning in STATUS_MEANINGS.items()]
+    stages = [
+        (name, one.seconds, one.memory_gb, one.made_with.get("code", "")[:8])
+        for name in chapters()
+        if (one := manifest.stages.get(name))
+    ]
+    headlines = [f"- {line}" for line in _headlines(folder, manifest)]
+    times = pd.DataFrame(stages, columns=["Notebook", "Seconds", "Peak memory (GB)", "Code"])
+    return {
+        "this_run": _SIMULATED if manifest.simulated else _OWN_DATA,
+        "headlines": "\n".join(headlines) or "This copy was built without the public data. `cri fetch` gets them.",
+        "settings": "\n".join(["| Setting | Default | Meaning |", "|---|---|---|", *settings]),
+        "presets": "\n".join(["| Preset | Changes to the defaults |", "|---|---|", *presets]),
+        "statuses": "\n".join(["| Status | Meaning |", "|---|---|", *statuses]),
+        "run_settings": _raw(_run_settings(manifest)),
+        "run_times": _raw(times, {"Seconds": ",.0f", "Peak memory (GB)": ".1f"}),
+        "run_versions": _raw(pd.DataFrame(manifest.versions.items(), columns=["Package", "Version"])),
+        "run_inputs": _raw(
+            pd.DataFrame([(n, s[:16]) for n, s in manifest.inputs.items()], columns=["File", "SHA-256 begins"])
+        ),
+    }
