@@ -51,7 +51,9 @@ def tuned_boosting(values: Floats, defaulted: Flags, firms: pd.Series, seed: int
     """With the depth and number of trees that best predict held-out firms. The search thins out the survivors."""
     share = min(1.0, _MOST_ROWS / len(values))
     kept = defaulted | (np.random.default_rng(seed).random(len(values)) < share)
-    x, y, weights = values[kept], defaulted[kept], np.where(defaulted[kept], 1.0, 1 / share)
+    # The trees see only these bins anyway, and scikit-learn is slow to find them for weighted rows.
+    binned = np.floor(254 * pd.DataFrame(values).rank(pct=True).to_numpy())
+    x, y, weights = binned[kept], defaulted[kept], np.where(defaulted[kept], 1.0, 1 / share)
     losses = np.zeros((len(_DEPTHS), _MOST_TREES))
     for fitted, held in GroupKFold(_FOLDS).split(x, y, firms[kept]):
         for place, depth in enumerate(_DEPTHS):

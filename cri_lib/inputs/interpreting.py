@@ -123,6 +123,8 @@ class Interpreter:
         values = self._by_decimal_mark(cells, numerals).copy()
         unread = ~np.isfinite(values) & ~numerals.blank
         advice = "is not a number as this file writes them. Correct it or leave it blank."
+        if meaning.column not in self._schema.columns:
+            advice += " Every further column of this table is read as numbers, so remove any with remarks."
         self._refuse(cells, unread, advice)
         values[unread] = np.nan
         percent = np.zeros(len(values), dtype=bool) if numerals.percent is None else numerals.percent

@@ -3,14 +3,12 @@
 import pandas as pd
 
 from cri_lib.inputs.findings import Findings, flag_rows
+from cri_lib.inputs.rows import check_names
 
 
 def check_portfolios(table: pd.DataFrame, findings: Findings) -> None:
     """One portfolio must not pass for two, and must weight all of its members or none."""
-    names = table["portfolio"].astype("str")
-    loosely = names.map(lambda name: "".join(filter(str.isprintable, "".join(name.split()))).casefold())
-    advice = "differs from another portfolio's name only in spaces or case. Write each name one way."
-    flag_rows(findings.errors, table, "portfolio", names != names.groupby(loosely).transform("first"), advice)
+    check_names(table, "portfolio", findings)
     if "weight" in table:
         weighted = table.groupby(["portfolio", "date"], observed=True)["weight"].transform("count") > 0
         advice = "is not allowed where others of the portfolio have a weight on that date. Give all a weight, or none."

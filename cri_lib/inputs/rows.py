@@ -1,4 +1,4 @@
-"""One sheet's cells as typed rows, with the checks that need no other row."""
+"""One sheet's cells as typed rows, and checks on them."""
 
 from typing import Any
 
@@ -23,6 +23,14 @@ def absent_message(source: str, schema: Schema, absent: list[str]) -> str:
     listed = ", ".join(f"{c} (or {substitutes[c]})" if c in substitutes else c for c in absent)
     setting = "column_map or default_economy" if "economy" in absent else "column_map"
     return f"{source}: no column {listed}. Add it, rename yours, or use the {setting} setting."
+
+
+def check_names(table: pd.DataFrame, column: str, findings: Findings) -> None:
+    """One name must not pass for two."""
+    names = table[column].astype("str").fillna("")
+    loosely = names.map(lambda name: "".join(filter(str.isprintable, "".join(name.split()))).casefold())
+    advice = f"differs from another {column}'s name only in spaces or case. Write each name one way."
+    flag_rows(findings.errors, table, column, names != names.groupby(loosely).transform("first"), advice)
 
 
 def _constant(label: str, rows: int) -> pd.Categorical:

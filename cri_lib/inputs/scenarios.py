@@ -10,7 +10,7 @@ from cri_lib.inputs.findings import Findings, flag_rows
 from cri_lib.inputs.formats import open_sheets
 from cri_lib.inputs.headers import Headers
 from cri_lib.inputs.options import ReadOptions
-from cri_lib.inputs.rows import typed_rows
+from cri_lib.inputs.rows import check_names, typed_rows
 from cri_lib.inputs.schema import Schema
 from cri_lib.periods import month_end, month_number
 
@@ -62,6 +62,7 @@ def _check(
             f"{table['source'].cat.categories[0]} has no value dated after {today:%Y-%m-%d}, the run's last month. "
             "Add rows with a later date and an index_return, a rate or another series."
         )
+    check_names(table, "scenario", findings)
     too_late = month_number(table["date"]) > month_number(today.to_datetime64()) + MOST_MONTHS
     for column, bad, advice in (
         ("scenario", ahead & table["scenario"].isna(), "is not allowed after the run's last month. Name the scenario."),

@@ -47,7 +47,7 @@ class Schema:
     def columns_in(self, table: Iterable[str]) -> list[str]:
         """Those of a table's columns that hold data, in the standard order."""
         given = list(table)
-        others = [name for name in given if self.prefix and name.startswith(self.prefix)]
+        others = sorted(name for name in given if self.prefix and name.startswith(self.prefix))
         return [*(name for name in self.columns if name in given), *others]
 
     def kind_of(self, column: str) -> Kind:

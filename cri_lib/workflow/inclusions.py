@@ -62,14 +62,10 @@ def _headlines(folder: Path, manifest: Manifest) -> Iterator[str]:
 def _run_settings(manifest: Manifest) -> pd.DataFrame:
     """Of a path, only its last part: a book may be published."""
     usual = resolve({}).model_dump(mode="json")
-    rows = [
-        (
-            name,
-            Path(value).name if name in PATHS else json.dumps(value, ensure_ascii=False),
-            "" if value == usual.get(name) else "changed",
-        )
-        for name, value in manifest.settings.items()
-    ]
+    rows = []
+    for name, value in manifest.settings.items():
+        text = value if isinstance(value, str) else "none" if value is None else json.dumps(value, ensure_ascii=False)
+        rows.append((name, Path(text).name if name in PATHS else text, "" if value == usual.get(name) else "changed"))
     return pd.DataFrame(rows, columns=["Setting", "Value", "From the default"])
 
 

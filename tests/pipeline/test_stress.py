@@ -88,6 +88,7 @@ def test_a_row_without_an_economy_fills_in_for_all(read):
         ("rate\nA,USA,2018-06-30,0.01", "no value dated after 2018-12-31"),
         ("rate\n,USA,2019-06-30,0.01", "Name the scenario"),
         ("rate\nA,USA,2019-06-03,0.01\nA,USA,2019-06-30,0.02", "row 3, column date: .* second row"),
+        ("rate\nA b,USA,2019-06-30,0.01\na  B,USA,2019-09-30,0.02", "row 3, column scenario: .* spaces or case"),
         ("oil\nA,USA,2019-06-30,80", "column oil: .* no history"),
         ("rate\nA,USA,2031-06-30,0.01", "over 60 months"),
     ],
