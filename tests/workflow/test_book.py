@@ -25,7 +25,7 @@ def tab(browser):
         yield playwright.chromium.launch(executable_path=browser).new_context(offline=True).new_page()
 
 
-def test_every_page_renders_offline(tab, finished):
+def test_every_page_renders_offline_and_fits_a_phone(tab, finished):
     outside, read = [], cache(Path.read_bytes)
     tab.on(
         "request",
@@ -37,6 +37,7 @@ def test_every_page_renders_offline(tab, finished):
         if "_static" not in path.parts and "_sphinx_design_static" not in path.parts
     ]
     assert len(pages) > 20
+    tab.set_viewport_size({"width": 375, "height": 700})
     for path in pages:
         tab.goto(path.as_uri())
         if formulas := tab.locator(".math").count():
@@ -45,6 +46,12 @@ def test_every_page_renders_offline(tab, finished):
             path.name
         )
         assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)"), path.name
+        assert tab.evaluate("document.documentElement.scrollWidth") <= 375, path.name
+        stretch = "image => image.height * image.naturalWidth / image.naturalHeight / image.width"
+        assert all(
+            abs(ratio - 1) < 0.02
+            for ratio in tab.evaluate(f"[...document.querySelectorAll('article img')].map({stretch})")
+        )
         assert tab.locator("article img").count() == tab.locator("article figcaption").count(), path.name
         for link in tab.evaluate("[...document.querySelectorAll('article a[href]')].map(a => a.href)"):
             parts = urlsplit(link)
@@ -52,6 +59,7 @@ def test_every_page_renders_offline(tab, finished):
                 target = read(Path(url2pathname(parts.path)))
                 assert not parts.fragment or f'id="{unquote(parts.fragment)}"'.encode() in target, unquote(link)
     assert outside == []
+    tab.set_viewport_size({"width": 1280, "height": 720})
 
 
 def test_search_finds_a_chapter(tab, finished):
@@ -62,12 +70,10 @@ def test_search_finds_a_chapter(tab, finished):
     expect(tab.locator("#search-results a", has_text="7. Systemic importance").first).to_be_visible(timeout=30000)
 
 
-def test_on_a_phone_the_menu_opens_and_no_page_is_wider_than_the_screen(tab, finished):
+def test_on_a_phone_the_menu_opens(tab, finished):
     phone = tab.context.new_page()
     phone.set_viewport_size({"width": 375, "height": 700})
-    for name in ("report_map", "guide/own_data", "notebooks/latest_scores", "notebooks/1b_estimation", "index"):
-        phone.goto((finished / f"html/{name}.html").as_uri())
-        assert phone.evaluate("document.documentElement.scrollWidth") <= 375, name
+    phone.goto((finished / "html/index.html").as_uri())
     phone.locator(".primary-toggle:visible").first.click()
     phone.locator("a:visible", has_text="3b. Distance to default").first.click()
     expect(phone.locator("article h1")).to_contain_text("Distance to default")
