@@ -83,7 +83,7 @@ def cap_curves(cases: Mapping[str, tuple[Floats, Flags]], unit: str) -> Figure:
 
 def caps_by_horizon(rows: pd.DataFrame) -> Figure:
     """CAP curves at one month, one year and five years, from the rows of `with_outcomes`."""
-    judged = {months: rows.dropna(subset=f"default_{months}m") for months in (1, 12, 60)}
+    judged = {months: rows[[f"pd_{months}m", f"default_{months}m"]].dropna() for months in (1, 12, 60)}
     cases = {
         horizon_name(m): (own[f"pd_{m}m"].to_numpy(), own[f"default_{m}m"].to_numpy() == 1)
         for m, own in judged.items()

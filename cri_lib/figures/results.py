@@ -30,7 +30,7 @@ def names(cleaned: Cleaned, by: str = "listed_id") -> pd.Series:
 
 def _with_firms(scores: Scores, cleaned: Cleaned) -> pd.DataFrame:
     labels = cleaned.firms.set_index("firm_id")[["sector", "economy", "group"]].assign(name=names(cleaned, "firm_id"))
-    return scores.pd_with_basis.dropna(subset="pd_12m").join(labels, on="firm_id")
+    return scores.pd_with_basis.dropna(subset="pd_12m").join(labels.astype("category"), on="firm_id")
 
 
 def bases(scores: Scores) -> None:

@@ -42,12 +42,17 @@ def forecasts_from(
         update={"calibration_end": cut.date(), "particles": min(options.particles, _PARTICLES)}
     )
     panels, _ = build_panels(cleaned, distances, options)
+    # The guard needs the months before. Dropping the rest frees most of the memory.
+    panels = replace(
+        panels,
+        panel=panels.panel[panels.panel["date"].between(cut - pd.DateOffset(years=1), stop, "left")],
+        calibration_panel=panels.calibration_panel[panels.calibration_panel["date"] <= cut],
+    )
     groups = list(panels.calibration_panel["group"].unique())
     models, refused = fit_groups(groups, panels.calibration_panel, cleaned, options, recursive=False)
+    refused |= {group: "It has no firms yet." for group in panels.panel["group"].unique() if group not in groups}
     notes = [f"{group} has no forecasts from {cut:%Y-%m-%d}. {why}" for group, why in refused.items()]
-    # The guard needs the months before.
-    recent = panels.panel[panels.panel["date"].between(cut - pd.DateOffset(years=1), stop, "left")]
-    rows = monthly_pds(replace(panels, panel=recent), models, cleaned.firms, options.rules()).pd_with_basis
+    rows = monthly_pds(panels, models, cleaned.firms, options.rules()).pd_with_basis
     return rows[rows["date"] >= cut].assign(fitted_to=cut), notes
 
 
@@ -71,8 +76,9 @@ def walk_forward(
     cleaned: Cleaned, distances: Distances, scores: Scores, options: CalibrationOptions, folds: int
 ) -> tuple[WalkForward, list[str]]:
     """The test, and notes on what it had to leave out. `ratio_of_run` is that of the run's own PDs on the same rows."""
-    own = scores.pd_with_basis.dropna(subset="pd_12m")
-    cuts, notes, parts = cut_offs(own["date"], folds), [], [own[:0].assign(fitted_to=own["date"][:0])]
+    own, none = scores.pd_with_basis[["firm_id", "date", "pd_12m"]], scores.pd_with_basis[:0]
+    cuts = cut_offs(own["date"][own["pd_12m"].notna()], folds)
+    notes, parts = [], [none.assign(fitted_to=none["date"])]
     for cut, stop in zip(cuts, [*cuts[1:], cleaned.end], strict=False):
         rows, left_out = forecasts_from(cut, stop, cleaned, distances, options)
         parts.append(rows)
