@@ -53,11 +53,11 @@ def worst_years(cleaned: Cleaned, today: pd.DataFrame) -> pd.DataFrame:
     start = largest.loc[largest["index_return"].idxmin(), "date"] - pd.offsets.MonthEnd(_REPLAYED // 2)
     start = max(start, largest["date"].min())
     ahead = month_number(macro["date"]) - month_number(start.to_datetime64())
-    rates = macro.pivot(index="date", columns="economy", values="rate")
+    rates = macro.pivot(index="date", columns="economy", values="rate").reindex([start, date])
     rows = macro.assign(
         scenario=REPLAY,
         date=[date + pd.offsets.MonthEnd(months) for months in ahead],
-        rate=macro["rate"] + macro["economy"].map(rates.loc[date] - rates.loc[start]),
+        rate=macro["rate"] + macro["economy"].map(rates.iloc[1] - rates.iloc[0]),
     )
     return rows.loc[(ahead > 0) & (ahead <= _REPLAYED), [*KEYS, *OWN_SERIES]]
 
@@ -65,6 +65,8 @@ def worst_years(cleaned: Cleaned, today: pd.DataFrame) -> pd.DataFrame:
 def _history(macro: pd.DataFrame, given: pd.DataFrame, economy: str, date: pd.Timestamp) -> pd.DataFrame:
     """An economy's series up to `date`. A value of the user's stands for up to a year."""
     own = macro[(macro["economy"] == economy) & (macro["date"] <= date)].set_index("date")[OWN_SERIES]
+    # A model that goes without a series gives PDs when it is blank.
+    own.loc[date] = own.ffill().reindex([date], method="ffill").fillna(0).iloc[0]
     rows = (
         given[given["economy"] == economy]
         .set_index("date")
@@ -126,7 +128,7 @@ def stress_test(
     """The `scenarios` of `read_scenarios`, and one in which nothing changes; and notes on links that are missing."""
     date, rules, macro = today["date"].max(), options.rules(), macro_months(cleaned.macro)
     dates = pd.date_range(date, scenarios["date"].max(), freq="ME", unit="us")
-    economies = macro.loc[macro["date"] == date].dropna()["economy"]
+    economies = sorted({*today["economy"], *macro.loc[macro["date"] == date, "economy"]})
     histories = {economy: _history(macro, scenarios, economy, date) for economy in economies}
     links, paths, tables = _links(panels.calibration_panel, histories, today), {}, {}
     for scenario in [UNCHANGED, *scenarios["scenario"].dropna().unique()]:

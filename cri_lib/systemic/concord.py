@@ -102,7 +102,8 @@ def solve(correlation: Floats, penalty: float, tolerance: float, start: Floats |
     """The concentration matrix, with no condition violated by more than `tolerance`."""
     size = len(correlation)
     concentration = np.diag(np.diag(correlation) ** -0.5) if start is None else start.copy()
-    for _ in range(_ROUNDS):
+    # A small singular matrix can need many rounds, and they cost little.
+    for _ in range(_ROUNDS * max(1, 200 // size)):
         gaps = violations(correlation, concentration, penalty)
         if gaps.max() <= tolerance:
             return concentration

@@ -92,7 +92,8 @@ def correlated_losses(
     parts, measures, notes = [], [], []
     for portfolio, everyone in members.groupby("portfolio"):
         rows, date = everyone.dropna(subset="pd_12m"), everyone["date"].max()
-        linked = rows["firm_id"].isin(with_history(data, date)).to_numpy() & (len(data.medians) >= MIN_HISTORY)
+        modelled = with_history(data, date) if len(rows) and len(data.medians) >= MIN_HISTORY else []
+        linked = rows["firm_id"].isin(modelled).to_numpy()
         for count, fate in (
             (len(everyone) - len(rows), "have no PD and are left out"),
             (np.sum(~linked), "have too short a history for the factor model, and default independently"),

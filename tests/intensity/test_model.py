@@ -170,7 +170,7 @@ def test_a_saved_model_is_the_same_model(model, tmp_path):
     ("damage", "message"),
     [
         (lambda text: text[:500], "damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "version 4.*Upgrade"),
         (lambda text: text.replace('"curves": "', '"curves": "AAAAAAAA'), "damaged"),
         (lambda text: json.dumps({**json.loads(text), "covariates": ["dtd"]}), "differ in number"),
         (lambda text: "[]", "not a cri-model file"),

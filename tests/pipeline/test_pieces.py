@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
@@ -9,6 +11,8 @@ from cri_lib.measures.daily import daily_pds
 from cri_lib.measures.scoring import monthly_pds
 from cri_lib.measures.vulnerability import with_caps
 from cri_lib.pieces import count_pieces, firm_blocks, whole
+from cri_lib.simulation.examples import small_case
+from cri_lib.treatment.cleaning import clean
 from cri_lib.treatment.coverage import Coverage
 from cri_lib.workflow.settings import resolve
 
@@ -60,3 +64,16 @@ def test_findings_and_windows_are_those_of_the_whole(folder, monkeypatch):
     for ours, theirs in ((pieced, tables), (read(folder, Window(6), firms_at_once=250)[0], recent)):
         texts = {"firm_id": "str", "currency": "str"}
         pd.testing.assert_frame_equal(whole(ours.market).astype(texts), theirs.market.astype(texts))
+
+
+def test_a_piece_may_have_no_firm_that_counts(tmp_path):
+    ids = [f"F{number:02d}" for number in range(30)]
+    firms = pd.DataFrame(
+        {"firm_id": ids, "economy": "USA", "sector": "energy", "exchange": ["OTC"] * 10 + ["NYSE"] * 20}
+    )
+    tables = small_case(firms=firms, start="2019-01-01")
+    market = tables.market[tables.market["firm_id"] < "F20"]
+    write_tables(replace(tables, market=market.assign(price=1.0)), tmp_path, "parquet")
+    ours, theirs = (clean(read(tmp_path, firms_at_once=size)[0], resolve({})) for size in (10, 30))
+    same(ours, theirs)
+    assert ours.firms["firm_id"].tolist() == ids[10:20]

@@ -23,7 +23,7 @@ def with_other_future(tables, cut, scramble):
     """The same past, with later rows removed or scrambled."""
     rng, changed = np.random.default_rng(0), {}
     for kind, table in vars(tables).items():
-        if kind != "firms":
+        if kind != "firms" and table is not None:
             later = known_on(kind, table) > cut
             if scramble and kind == "events":
                 table = table.assign(type=table["type"].astype(str).mask(later, "default"))

@@ -73,7 +73,9 @@ def survived(dask, project, start_cri, cri):
     run.communicate()
     said["kept"] = {path: path.stat().st_mtime_ns for path in checkpoints.glob("3b*/*.json")}
 
-    run = start_cri(*command, cwd=project)
+    # A test suite that was started in the background would pass on its deafness to Ctrl-C.
+    listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    run = start_cri(*command, cwd=project, before=listening)
     wait_for(lambda: len(list(checkpoints.glob("3b*/*.json"))) > len(said["kept"]), run)
     said["reused"] = {path: path.stat().st_mtime_ns for path in said["kept"]}
     busy = wait_for(lambda: [address for address, tasks in client.processing().items() if tasks], run)[0]
