@@ -11,7 +11,8 @@ import numpy as np
 def in_threads(kernel: Callable[..., None], count: int, *arguments: Any) -> None:
     """Call `kernel(items, *arguments)` on interleaved shares of range(count). It must release the GIL.
 
-    Unlike `prange`, this passes nested tuples, and each thread can keep one workspace for all its items.
+    Unlike `prange`, this passes nested tuples, lets each thread keep one workspace for all its items, and runs the
+    same machine code whether the kernel was just compiled or read from the cache.
     """
     threads = max(1, min(numba.get_num_threads(), count))
     shares = [np.arange(first, count, threads) for first in range(threads)]

@@ -15,15 +15,18 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 # Fused and reordered arithmetic, but NaN and infinity keep their meaning.
+# A callee that is not inlined exists in several copies, each reordered in its own way, and a process that compiles them
+# links another copy than one that reads the cache. So callees are inlined, and `in_threads` stands in for `prange`.
 FAST: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "error_model": "numpy",
     "cache": True,
+    "forceinline": True,
 }
 THREADED: dict[str, Any] = {**FAST, "nogil": True}
 # For functions that allocate nothing: without reference counts, threads have nothing to contend for.
 KERNEL: dict[str, Any] = {**FAST, "_nrt": False}
-_INLINED = {**FAST, "fastmath": {"contract", "nsz"}, "forceinline": True}
+_INLINED = {**FAST, "fastmath": {"contract", "nsz"}}
 
 
 def _interpolant(function: Callable[..., Any], degree: int, low: float, high: float) -> tuple[float, ...]:

@@ -12,8 +12,7 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Keep each folder's tests in one process, so that their costly fixtures are made once."""
-    # The first two compile the kernels: whole runs agree to the last digit only once those come from the cache.
-    longest = ["intensity", "pipeline", "workflow"]
+    longest = ["workflow", "intensity", "pipeline"]
     items.sort(key=lambda item: [*longest, item.path.parent.name].index(item.path.parent.name))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))

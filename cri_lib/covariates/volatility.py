@@ -1,20 +1,20 @@
 """SIGMA: the deviation of a firm's daily returns about their regression on the index (report 2.1, 3.1)."""
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from cri_lib.arrays import Floats, Ints
 from cri_lib.periods import TRADING_DAYS_PER_YEAR
-from cri_lib.vector_math import FAST
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import THREADED
 
 MIN_RETURNS = 50
 DAYS_PER_MONTH = 21
 
 
-@njit(parallel=True, **FAST)
-def _residual_deviations(own: Floats, index: Floats, first: Ints, stop: Ints) -> Floats:
-    deviations = np.full(len(first), np.nan)
-    for m in prange(len(first)):
+@njit(**THREADED)
+def _fill_deviations(months: Ints, own: Floats, index: Floats, first: Ints, stop: Ints, deviations: Floats) -> None:
+    for m in months:
         if stop[m] - first[m] >= MIN_RETURNS:
             y, x = own[first[m] : stop[m]], index[first[m] : stop[m]]
             mean_y, mean_x = y.mean(), x.mean()
@@ -24,7 +24,6 @@ def _residual_deviations(own: Floats, index: Floats, first: Ints, stop: Ints) ->
                 xy += (y[t] - mean_y) * (x[t] - mean_x)
                 xx += (x[t] - mean_x) ** 2
             deviations[m] = np.sqrt(max(yy - (xy * xy / xx if xx > 0 else 0.0), 0.0) / (len(y) - 1))
-    return deviations
 
 
 def idiosyncratic_volatility(firm: Ints, day: Ints, cap: Floats, index: Floats, of: Ints, on: Ints) -> Floats:
@@ -37,4 +36,6 @@ def idiosyncratic_volatility(firm: Ints, day: Ints, cap: Floats, index: Floats, 
     span = int(max(day.max(initial=0), on.max(initial=0))) + TRADING_DAYS_PER_YEAR + 1
     keys, ends = firm[1:][valid].astype(np.int64) * span + day[1:][valid], of.astype(np.int64) * span + on
     first, stop = (np.searchsorted(keys, edge, side="right") for edge in (ends - TRADING_DAYS_PER_YEAR, ends))
-    return _residual_deviations(own[valid], market[valid], first, stop) * np.sqrt(DAYS_PER_MONTH)
+    deviations = np.full(len(first), np.nan)
+    in_threads(_fill_deviations, len(first), own[valid], market[valid], first, stop, deviations)
+    return deviations * np.sqrt(DAYS_PER_MONTH)

@@ -14,7 +14,7 @@ from cri_lib.intensity.form import Form
 from cri_lib.intensity.nelson_siegel import LEVEL, LOG_DECAY, START, TAIL
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.stand_in import GivenRates
-from cri_lib.vector_math import FAST, KERNEL
+from cri_lib.vector_math import KERNEL
 
 
 class Layout(NamedTuple):
@@ -49,7 +49,6 @@ class State(NamedTuple):
     score: Floats
 
 
-@njit(**FAST)
 def new_state(size: int, horizons: int) -> State:
     """Room for `size` weights."""
     return State(

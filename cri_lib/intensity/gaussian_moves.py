@@ -41,6 +41,20 @@ class _Workspace(NamedTuple):
     moving: Ints
 
 
+def _workspace(stand_in: Quadratic, layout: Layout, curves: int) -> _Workspace:
+    size, horizons = len(layout.curve), len(layout.form.times)
+    return _Workspace(
+        gaussian.new_state(size, horizons),
+        gaussian.new_state(size, horizons),
+        new_given_rates(stand_in),
+        new_given_rates(stand_in),
+        np.zeros((curves, horizons)),
+        np.empty((4, max(size, 4))),
+        np.empty((2, horizons)),
+        np.empty(size, np.int64),
+    )
+
+
 @njit(**KERNEL)
 def _all_allowed(weights: Floats, loadings: Floats, form: Form) -> bool:
     for j in range(form.breaks.columns + len(form.breaks.column)):
@@ -256,6 +270,7 @@ def _update(particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout,
 @njit(**THREADED)
 def _move_particles(
     particles: Ints,
+    work: _Workspace,
     moved: Floats,
     target: tuple[Quadratic, Layout, Floats],
     seeds: Ints,
@@ -264,24 +279,13 @@ def _move_particles(
     accepted: Floats,
 ) -> None:
     stand_in, layout, _ = target
-    size, horizons = len(layout.curve), len(layout.form.times)
-    work = _Workspace(
-        gaussian.new_state(size, horizons),
-        gaussian.new_state(size, horizons),
-        new_given_rates(stand_in),
-        new_given_rates(stand_in),
-        np.zeros((moved.shape[1], horizons)),
-        np.empty((4, max(size, 4))),
-        np.empty((2, horizons)),
-        np.empty(size, np.int64),
-    )
     for k in particles:
         # numba's generator is per thread; a seed per particle makes results independent of the threads.
         np.random.seed(seeds[k])
         _load(moved[k], work, stand_in, layout)
         for _ in range(updates):
             accepted[k] += _update(moved[k], work, target, reach)
-        for a in range(size):
+        for a in range(len(layout.curve)):
             moved[k, layout.curve[a], layout.slot[a]] = work.state.weights[a]
 
 
@@ -294,5 +298,10 @@ def gaussian_move(
     """
     moved, accepted = parameters.copy(), np.zeros(len(parameters))
     target, seeds = (stand_in, gaussian.layout_of(prior), parameters.copy()), rng.integers(2**32, size=len(moved))
-    in_threads(_move_particles, len(moved), moved, target, seeds, updates, float(reach), accepted)
+
+    def move(particles: Ints) -> None:
+        work = _workspace(stand_in, target[1], moved.shape[1])
+        _move_particles(particles, work, moved, target, seeds, updates, float(reach), accepted)
+
+    in_threads(move, len(moved))
     return moved, float(accepted.mean() / updates)

@@ -8,12 +8,13 @@ What breaks add to a coefficient is tabulated by month for each particle, and lo
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from cri_lib.arrays import Floats, Ints, group_starts
 from cri_lib.intensity.breaks import Transitions, shifts
 from cri_lib.intensity.outcomes import RiskSets
-from cri_lib.vector_math import FAST, exp, exp2_single, log
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import FAST, THREADED, exp, exp2_single, log
 
 TILE = 256  # rows whose covariates stay in the L1 cache while every horizon visits them
 _BATCH = 64  # particles between progress reports
@@ -41,15 +42,22 @@ def _add_break(covariate: Floats, month: Ints, added: Floats, h: int, sums: Floa
         sums[r] += covariate[r] * added[month[r], h]
 
 
-@njit(parallel=True, **FAST)
-def _survival_sums(
-    tiles: Floats, at_risk: Ints, broken: Floats, month: Ints, intercepts: Floats, slopes: Floats, added: Floats
-) -> Floats:
+@njit(**THREADED)
+def _sum_survivals(
+    pairs: Ints,
+    tiles: Floats,
+    at_risk: Ints,
+    broken: Floats,
+    month: Ints,
+    intercepts: Floats,
+    slopes: Floats,
+    added: Floats,
+    totals: Floats,
+) -> None:
     """Sum of 2**(intercept + slopes . x) over rows at risk. One thread owns a particle, so sums repeat."""
-    totals = np.zeros(len(slopes))
-    for pair in prange(len(slopes) // 2):
+    sum_a, sum_b = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    for pair in pairs:
         a, b = 2 * pair, 2 * pair + 1
-        sum_a, sum_b = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
         total_a = total_b = 0.0
         for t in range(len(tiles)):
             for h in range(at_risk.shape[1]):
@@ -68,7 +76,6 @@ def _survival_sums(
                 total_a += float(part_a)
                 total_b += float(part_b)
         totals[a], totals[b] = total_a, total_b
-    return totals
 
 
 @njit(**FAST)
@@ -82,12 +89,20 @@ def _sum_event_terms(log_mean: Floats) -> float:
     return total
 
 
-@njit(parallel=True, **FAST)
-def _event_sums(
-    columns: Floats, starts: Ints, broken: Ints, month: Ints, coefficients: Floats, added: Floats, offset: float
-) -> Floats:
-    totals = np.zeros(len(coefficients))
-    for k in prange(len(coefficients)):
+@njit(**THREADED)
+def _sum_events(
+    particles: Ints,
+    columns: Floats,
+    starts: Ints,
+    broken: Ints,
+    month: Ints,
+    coefficients: Floats,
+    added: Floats,
+    offset: float,
+    totals: Floats,
+) -> None:
+    for k in particles:
+        total = 0.0
         for h in range(len(starts) - 1):
             log_mean = np.empty(starts[h + 1] - starts[h])
             for r in range(len(log_mean)):
@@ -99,8 +114,8 @@ def _event_sums(
             for one in range(len(broken)):
                 own = slice(starts[h], starts[h + 1])
                 _add_break(columns[broken[one], own], month[own], added[k, one], h, log_mean)
-            totals[k] += _sum_event_terms(log_mean)
-    return totals
+            total += _sum_event_terms(log_mean)
+        totals[k] = total
 
 
 def _tiled(columns: Floats | Ints, width: int) -> Floats:
@@ -145,7 +160,8 @@ class Likelihood:
         for first in range(0, len(values), _BATCH):
             batch = np.ascontiguousarray(values[first : first + _BATCH], dtype=np.float64)
             added = shifts(batch, self._breaks, self._months)
-            events = _event_sums(*self._events, batch, added, self._offset)
+            events = np.empty(len(batch))
+            in_threads(_sum_events, len(batch), *self._events, batch, added, self._offset, events)
             totals[first : first + _BATCH] = events - self._survival(batch[..., : self._breaks.columns], added)
             report(len(batch))
         return totals
@@ -159,4 +175,6 @@ class Likelihood:
         intercepts[:count] = (coefficients[..., 0] + shift + self._offset) / np.log(2)
         slopes[:count, :, : len(self._centre)] = coefficients[..., 1:] / np.log(2)
         table[:count] = added / np.log(2)
-        return _survival_sums(*self._survivors, intercepts, slopes, table)[:count]
+        totals = np.empty(len(intercepts))
+        in_threads(_sum_survivals, len(totals) // 2, *self._survivors, intercepts, slopes, table, totals)
+        return totals[:count]

@@ -13,10 +13,11 @@ Parameters are arrays (..., curves, 4) of level, start, tail and log d. The firs
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
-from cri_lib.arrays import Floats
-from cri_lib.vector_math import FAST, exp
+from cri_lib.arrays import Floats, Ints
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import FAST, THREADED, exp
 
 LEVEL, START, TAIL, LOG_DECAY = range(4)
 REPORT_NAMES = ("rho0", "rho1", "rho2", "d")
@@ -32,17 +33,21 @@ def fill_loadings(log_decay: float, times: Floats, start: Floats, tail: Floats) 
         tail[h] = (1 - start[h]) / x - start[h] if x > 0 else 0.0
 
 
-@njit(parallel=True, **FAST)
-def curves(parameters: Floats, times: Floats) -> Floats:
-    """Coefficients (particles, times, curves) from parameters (particles, curves, 4)."""
-    values = np.empty((len(parameters), len(times), parameters.shape[1]))
-    for k in prange(len(parameters)):
-        start, tail = np.empty(len(times)), np.empty(len(times))
+@njit(**THREADED)
+def _fill_curves(particles: Ints, parameters: Floats, times: Floats, values: Floats) -> None:
+    start, tail = np.empty(len(times)), np.empty(len(times))
+    for k in particles:
         for j in range(parameters.shape[1]):
             own = parameters[k, j]
             fill_loadings(own[LOG_DECAY], times, start, tail)
             for h in range(len(times)):
                 values[k, h, j] = own[LEVEL] + own[START] * start[h] + own[TAIL] * tail[h]
+
+
+def curves(parameters: Floats, times: Floats) -> Floats:
+    """Coefficients (particles, times, curves) from parameters (particles, curves, 4)."""
+    values = np.empty((len(parameters), len(times), parameters.shape[1]))
+    in_threads(_fill_curves, len(parameters), parameters, times, values)
     return values
 
 

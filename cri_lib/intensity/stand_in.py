@@ -44,7 +44,7 @@ class Quadratic(NamedTuple):
     def __call__(self, values: Floats) -> Floats:
         """The stand-in's value for each particle's (horizons, curves) values."""
         totals = np.empty(len(values))
-        in_threads(_fill_totals, len(values), self, values, totals)
+        in_threads(lambda some: _fill_totals(some, new_given_rates(self), self, values, totals), len(values))
         return self.constant + totals
 
     def scaled(self, share: float) -> "Quadratic":
@@ -67,7 +67,6 @@ class GivenRates(NamedTuple):
     progress: Floats  # (breaks, key months, horizons)
 
 
-@njit(**FAST)
 def new_given_rates(stand_in: Quadratic) -> GivenRates:
     """The part that no rate affects, for `set_rates` to complete."""
     columns, horizons = stand_in.linear.shape
@@ -119,8 +118,7 @@ def set_all_rates(given: GivenRates, stand_in: Quadratic, values: Floats) -> Non
 
 
 @njit(**THREADED)
-def _fill_totals(particles: Ints, stand_in: Quadratic, values: Floats, totals: Floats) -> None:
-    given = new_given_rates(stand_in)
+def _fill_totals(particles: Ints, given: GivenRates, stand_in: Quadratic, values: Floats, totals: Floats) -> None:
     linear, curvature = given.linear, given.curvature
     for k in particles:
         b, total = np.ascontiguousarray(values[k].T), 0.0

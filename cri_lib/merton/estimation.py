@@ -14,6 +14,7 @@ from cri_lib.merton.likelihood import CORE_DEBT, OTHER_DEBT, PUT
 from cri_lib.merton.observations import REQUIRED, Observations, observe
 from cri_lib.merton.pooling import POOLINGS, pool_deltas
 from cri_lib.progress import progress_bar
+from cri_lib.threads import in_threads
 
 DTD_CAP = 100.0
 COLUMNS = ["firm_id", "date", "dtd", "sigma", "delta", "asset_value", "status"]
@@ -100,7 +101,7 @@ def _firm_batches(seen: Observations, label: str) -> Iterator[Ints]:
 def _own_deltas(seen: Observations) -> Floats:
     deltas, windows = np.full(len(seen.months), np.nan), seen.windows(24)
     for starts in _firm_batches(seen, "DTD stage 1, delta"):
-        stages.estimate_deltas(seen.days, seen.expires, windows, starts, deltas)
+        in_threads(stages.estimate_deltas, len(starts) - 1, seen.days, seen.expires, windows, starts, deltas)
     seen.days[PUT] = 0  # guesses left by later months must not reach earlier ones, even in the last digit
     return deltas
 
@@ -113,7 +114,8 @@ def _distances(seen: Observations, deltas: Floats) -> dict[str, Floats]:
         np.full((count, 2), np.nan),
     )
     for starts in _firm_batches(seen, "DTD stage 2, sigma"):
-        stages.estimate_sigmas(seen.days, seen.expires, windows, starts, seen.log_caps, deltas, codes, last_day, fitted)
+        given = seen.days, seen.expires, windows, starts, seen.log_caps, deltas
+        in_threads(stages.estimate_sigmas, len(starts) - 1, *given, codes, last_day, fitted)
     ok, (sigma, assets_over_cap) = codes == stages.OK, fitted.T
     day, debt, log_cap = last_day[ok], np.full(count, np.nan), np.full(count, np.nan)
     debt[ok] = seen.days[CORE_DEBT, day] + np.nan_to_num(deltas[ok]) * seen.days[OTHER_DEBT, day]

@@ -5,7 +5,7 @@ is columns `first[m]:stop[m]` of it, less the days whose validity `expires` by t
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from cri_lib.arrays import Floats, Ints
 from cri_lib.merton import likelihood
@@ -20,7 +20,7 @@ from cri_lib.merton.likelihood import (
     first_sigma,
     maximise,
 )
-from cri_lib.vector_math import FAST
+from cri_lib.vector_math import FAST, THREADED
 
 MIN_DAYS_FOR_DELTA, MIN_DAYS_FOR_SIGMA = 250, 50
 DELTA_BAND = 0.05
@@ -65,11 +65,11 @@ def _best_in_band(window: Floats, count: int, sigma: float, previous: float) -> 
     return best_sigma, best_delta
 
 
-@njit(parallel=True, **FAST)
-def estimate_deltas(days: Floats, expires: Ints, months: Ints, firm_starts: Ints, deltas: Floats) -> None:
+@njit(**THREADED)
+def estimate_deltas(firms: Ints, days: Floats, expires: Ints, months: Ints, firm_starts: Ints, deltas: Floats) -> None:
     """Stage one: fill each firm-month's own delta, held within a band of the firm's last estimate."""
-    for firm in prange(len(firm_starts) - 1):
-        window, source = np.empty((ROWS, _MAX_WINDOW)), np.empty(_MAX_WINDOW, np.int64)
+    window, source = np.empty((ROWS, _MAX_WINDOW)), np.empty(_MAX_WINDOW, np.int64)
+    for firm in firms:
         sigma = previous = np.nan
         for m in range(firm_starts[firm], firm_starts[firm + 1]):
             count = _gather(days, expires, months[m], window, source)
@@ -85,8 +85,9 @@ def estimate_deltas(days: Floats, expires: Ints, months: Ints, firm_starts: Ints
                 _keep_guesses(days, window, source, count)
 
 
-@njit(parallel=True, **FAST)
+@njit(**THREADED)
 def estimate_sigmas(
+    firms: Ints,
     days: Floats,
     expires: Ints,
     months: Ints,
@@ -98,8 +99,8 @@ def estimate_sigmas(
     fitted: Floats,
 ) -> None:
     """Stage two: given delta, fill the status, the last valid day, and sigma and log(V / E) on that day."""
-    for firm in prange(len(firm_starts) - 1):
-        window, source = np.empty((ROWS, _MAX_WINDOW)), np.empty(_MAX_WINDOW, np.int64)
+    window, source = np.empty((ROWS, _MAX_WINDOW)), np.empty(_MAX_WINDOW, np.int64)
+    for firm in firms:
         sigma = np.nan
         for m in range(firm_starts[firm], firm_starts[firm + 1]):
             count, delta = _gather(days, expires, months[m], window, source), deltas[m]
