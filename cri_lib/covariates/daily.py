@@ -26,8 +26,8 @@ def daily_panel(
 
     What a firm takes from the others, and its sigma and delta, are those of the last month end.
     """
-    months = month_grid(cleaned.firms.loc[np.unique(days["firm"])])
-    daily = labelled(cleaned.firms, days["firm"].to_numpy(), days["date"])
+    months = month_grid(cleaned, cleaned.firms.loc[np.unique(days["firm"])])
+    daily = labelled(cleaned, days["firm"].to_numpy(), days["date"])
     daily["previous"] = np.searchsorted(months["firm"], daily["firm"]) + daily["age"] - 1
     daily["elapsed"] = fractional_month(daily["date"]) - month_number(daily["date"]) + 1
     grid = pd.concat([months.assign(previous=months.index - 1, elapsed=1.0), daily], ignore_index=True)

@@ -26,21 +26,21 @@ def log_ratio(numerator: Floats, denominator: Floats) -> Floats:
         return np.log(np.maximum(numerator, 0) / denominator)
 
 
-def labelled(firms: pd.DataFrame, firm: Ints, dates: Any) -> pd.DataFrame:
+def labelled(cleaned: Cleaned, firm: Ints, dates: Any) -> pd.DataFrame:
     """Rows for firms on dates, with their `age` in months since the first price."""
-    own = firms.loc[firm]
+    own = cleaned.firms.loc[firm]
     return (
         own[["firm_id", "economy", "group"]]
         .reset_index(names="firm")
         .assign(
             date=np.asarray(dates),
             age=month_number(dates) - month_number(own["start"]),
-            financial=(own["sector"] == FINANCIAL).to_numpy(),
+            financial=lambda rows: cleaned.sectors_of(rows) == FINANCIAL,
         )
     )
 
 
-def month_grid(firms: pd.DataFrame) -> pd.DataFrame:
+def month_grid(cleaned: Cleaned, firms: pd.DataFrame) -> pd.DataFrame:
     """From the month of the first price to the last month end before the firm left."""
     first, last = month_number(firms["start"]), month_number(firms["last_month"])
     last = np.where(
@@ -49,7 +49,7 @@ def month_grid(firms: pd.DataFrame) -> pd.DataFrame:
         np.minimum(last, month_number(firms["left_on"].fillna(firms["start"])) - 1),
     )
     row, month = consecutive(first, np.maximum(last - first + 1, 0))
-    return labelled(firms, firms.index.to_numpy()[row], month_end(month))
+    return labelled(cleaned, firms.index.to_numpy()[row], month_end(month))
 
 
 def raw_measures(cleaned: Cleaned, grid: pd.DataFrame, figures: pd.DataFrame, dtd: pd.DataFrame) -> pd.DataFrame:

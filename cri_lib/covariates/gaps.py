@@ -4,6 +4,7 @@ import pandas as pd
 
 from cri_lib.covariates.history import Past, carried_forward
 from cri_lib.covariates.names import FIRM_SPECIFIC
+from cri_lib.covariates.statistics import where_it_applies
 from cri_lib.periods import last_month_end
 
 MAX_MISSING = 5
@@ -19,8 +20,8 @@ def replaceable(panel: pd.DataFrame) -> pd.Series:
 def traced_back(panel: pd.DataFrame) -> pd.DataFrame:
     """The panel with the blanks of its `replaceable` rows filled from the firm's last twelve months."""
     past = Past.of(panel)
-    earlier = {column: carried_forward(panel[column].to_numpy(), past) for column in FIRM_SPECIFIC}
-    return panel.assign(**{c: panel[c].mask(panel["replaceable"], values) for c, values in earlier.items()})
+    earlier = {column: carried_forward(where_it_applies(panel, column).to_numpy(), past) for column in FIRM_SPECIFIC}
+    return panel.assign(**{c: panel[c].mask(panel["replaceable"] & panel[c].isna(), v) for c, v in earlier.items()})
 
 
 def sector_medians(panel: pd.DataFrame) -> pd.DataFrame:

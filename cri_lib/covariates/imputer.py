@@ -23,6 +23,7 @@ def complete_pairs(panel: pd.DataFrame) -> pd.DataFrame:
     """`KEYS`, and the `row` of each complete firm-month that follows another."""
     complete = panel[FIRM_SPECIFIC].notna().all(axis=1).to_numpy()
     follows = (panel["firm_id"] == panel["firm_id"].shift()) & (panel["date"].diff() < pd.Timedelta(days=32))
+    follows &= panel["financial"] == panel["financial"].shift()
     return panel[KEYS].assign(row=np.arange(len(panel)))[complete & np.roll(complete, 1) & follows]
 
 
@@ -80,10 +81,14 @@ def expected_values(panel: pd.DataFrame, imputer: pd.DataFrame) -> pd.DataFrame:
     """The firm-specific covariates of the `replaceable` rows that have blanks, with those filled."""
     values, past = panel[FIRM_SPECIFIC].to_numpy(), Past.of(panel)
     gaps = np.flatnonzero(panel["replaceable"] & np.isnan(values).any(axis=1))
-    filled = values[gaps]
+    filled, kind = values[gaps], panel[["financial"]].to_numpy(float)
     for places, fitted in by_kind(panel.iloc[gaps], imputer):
         rows = gaps[places]
         own = Past(past.age[rows, None], past.previous[rows], 1.0)
-        history = [own.lagged(values, months) for months in range(WINDOW, 0, -1)]
+        # Months as the other kind of firm belong to another filter.
+        history = [
+            np.where(own.lagged(kind, months) == kind[rows], own.lagged(values, months), np.nan)
+            for months in range(WINDOW, 0, -1)
+        ]
         filled[places] = filtered(np.array([*history, values[rows]]), fitted)
     return pd.DataFrame(filled, panel.index[gaps], FIRM_SPECIFIC)

@@ -85,7 +85,7 @@ def build_panels(
 ) -> tuple[Panels, Transforms]:
     """The panels, with transforms that are fitted here unless given."""
     rules, audit = options.rules(), Audit()
-    months = raw_measures(cleaned, month_grid(cleaned.firms), cleaned.statements, distances.dtd)
+    months = raw_measures(cleaned, month_grid(cleaned, cleaned.firms), cleaned.statements, distances.dtd)
     medians, macro = economy_medians(months), macro_months(cleaned.macro)
     end, given = options.end(cleaned), fitted is not None
     fitted = fitted or _fit(months, medians, macro, options, end)
@@ -106,7 +106,9 @@ def build_panels(
 
     acquirers = cleaned.firms.iloc[cleaned.merged_statements["firm"].unique()]
     if len(acquirers):
-        adjusted = raw_measures(cleaned, month_grid(acquirers), cleaned.merged_statements, distances.merged_dtd)
+        adjusted = raw_measures(
+            cleaned, month_grid(cleaned, acquirers), cleaned.merged_statements, distances.merged_dtd
+        )
         rows = panel.index[panel["firm_id"].isin(acquirers["firm_id"])]
         panel.loc[rows] = all_finished(adjusted, fitted, Audit()).set_index(rows)
     return Panels(panel, calibration, medians, gaps.sector_medians(calibration), audit.table()), fitted

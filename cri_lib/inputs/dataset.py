@@ -21,3 +21,4 @@ class InputTables:
     curves: pd.DataFrame | None = None
     portfolios: pd.DataFrame | None = None
     own_covariates: pd.DataFrame | None = None
+    sector_changes: pd.DataFrame | None = None

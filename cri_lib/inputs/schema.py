@@ -153,6 +153,11 @@ SCHEMAS = {
         key=("portfolio", "date", "firm_id"),
         filled=("portfolio", "date", "firm_id"),
     ),
+    "sector_changes": Schema(
+        {"firm_id": "id", "date": "date", "sector": "label"},
+        key=("firm_id", "date"),
+        filled=("firm_id", "date", "sector"),
+    ),
     "own_covariates": Schema(
         {"firm_id": "id", "date": "date"},
         key=("firm_id", "date"),
@@ -161,4 +166,4 @@ SCHEMAS = {
         prefix=OWN,
     ),
 }
-OPTIONAL_TABLES = ("fx", "deals", "curves", "portfolios", "own_covariates")
+OPTIONAL_TABLES = ("fx", "deals", "curves", "portfolios", "sector_changes", "own_covariates")

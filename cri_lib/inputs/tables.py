@@ -29,8 +29,8 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
 
     Args:
         path: The file.
-        kind: "firms", "market", "statements", "events", "macro", "fx", "deals", "curves", "portfolios" or
-            "own_covariates".
+        kind: "firms", "market", "statements", "events", "macro", "fx", "deals", "curves", "portfolios",
+            "sector_changes" or "own_covariates".
         **options: The reading settings: `column_map`, `money_scale`, `rate_unit`, `date_order`, `decimal_mark`,
             `encoding` and `default_economy`.
 

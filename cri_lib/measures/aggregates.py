@@ -28,18 +28,19 @@ class Aggregates:
     loss_distributions: pd.DataFrame
 
 
-def _groupings(rows: pd.DataFrame, firms: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _groupings(rows: pd.DataFrame, cleaned: Cleaned) -> Iterator[pd.DataFrame]:
     """The rows four times, with `all` for no key, one or both."""
-    labels = firms.set_index("firm_id")[KEYS].astype("category")
-    rows = rows[["firm_id", "date", *PD_COLUMNS]].dropna().join(labels, on="firm_id")
+    domiciles = cleaned.firms.set_index("firm_id")["domicile"].astype("category")
+    rows = rows[["firm_id", "date", *PD_COLUMNS]].dropna().join(domiciles, on="firm_id")
+    rows["sector"] = cleaned.sectors_of(rows)
     for pooled in (KEYS, KEYS[1:], KEYS[:1], []):
         yield rows.assign(**{key: pd.Categorical.from_codes(np.zeros(len(rows), int), [ALL]) for key in pooled})
 
 
-def summaries(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+def summaries(rows: pd.DataFrame, cleaned: Cleaned) -> pd.DataFrame:
     """By `domicile`, `sector`, `date` and `horizon`: `firms`, `median`, `mean` and `expected_defaults`."""
     parts = []
-    for grouping in _groupings(rows, firms):
+    for grouping in _groupings(rows, cleaned):
         groups = grouping.groupby([*KEYS, "date"], observed=True)
         for months, column in zip(HORIZONS, PD_COLUMNS, strict=True):
             table = groups[column].agg(firms="size", median="median", mean="mean", expected_defaults="sum")
@@ -59,11 +60,11 @@ def _distribution_rows(outcome: str, probabilities: pd.Series, **labels: object)
     return table[(table["at_least"] >= _SMALLEST_KEPT) & (table["probability"] > 0)]
 
 
-def count_distributions(rows: pd.DataFrame, firms: pd.DataFrame) -> pd.DataFrame:
+def count_distributions(rows: pd.DataFrame, cleaned: Cleaned) -> pd.DataFrame:
     """By `domicile`, `sector`, `date` and `horizon`: the `probability` of `defaults`, and of `at_least` as many."""
     parts = [
         _distribution_rows("defaults", pd.Series(default_count_distribution(own[column])), **labels, horizon=months)
-        for grouping in _groupings(rows, firms)
+        for grouping in _groupings(rows, cleaned)
         for key, own in grouping.groupby([*KEYS, "date"], observed=True)
         for labels in [dict(zip([*KEYS, "date"], key, strict=True))]
         for months, column in zip(HORIZONS, PD_COLUMNS, strict=True)
@@ -98,8 +99,8 @@ def aggregate(scores: Scores, daily: Daily, cleaned: Cleaned, portfolios: pd.Dat
     last = days[days["date"] == days["date"].max()]
     history = pd.concat([scores.pd_with_basis, daily.daily_panel[list(scores.pd_with_basis)]])
     return Aggregates(
-        summaries(scores.pd_with_basis, cleaned.firms),
-        summaries(days, cleaned.firms),
-        count_distributions(last, cleaned.firms),
+        summaries(scores.pd_with_basis, cleaned),
+        summaries(days, cleaned),
+        count_distributions(last, cleaned),
         portfolio_losses(held(last, cleaned.firms, portfolios), history),
     )

@@ -88,9 +88,8 @@ def score_day(
     today, recent = rows[rows["date"] == date], rows[days["averaged"]]
     average = today["firm_id"].map(averaged_pds(recent).groupby(recent["firm_id"]).last(skipna=False))
     average = average.astype(float).fillna(today["pd_12m"]).where(today["pd_12m"].notna())
-    scores = today[["firm_id", "date"]].join(
-        firms.set_index("firm_id")[["name", "economy", "domicile", "sector"]], on="firm_id"
-    )
+    scores = today[["firm_id", "date"]].join(firms.set_index("firm_id")[["name", "economy", "domicile"]], on="firm_id")
+    scores["sector"] = pd.Series(cleaned.sectors_of(today), today.index).astype("str")
     scores = scores.join([today[[*PD_COLUMNS, "basis"]], spreads_of(today, saved.models, rules, curves, recovery)])
     scores = scores.assign(average_pd=average, rating=pd.array(letters(average.to_numpy()), "str"))
     reasons = contributions(today, rows[rows["date"] == before], saved.models, rules)

@@ -35,11 +35,11 @@ def with_joint_deltas(pooled: pd.DataFrame, own: pd.DataFrame, cleaned: Cleaned)
     chosen = firms.groupby(_POOL).head(MOST_FIRMS)
     if chosen.empty:
         return pooled
-    chosen = chosen[["year"]].assign(firm=pd.Index(cleaned.firms["firm_id"]).get_indexer(chosen["firm_id"]))
+    chosen = chosen[["year", "sector"]].assign(firm=pd.Index(cleaned.firms["firm_id"]).get_indexer(chosen["firm_id"]))
     parts = []
     for part, wanted in cleaned.parts(chosen):
         days = part.days.assign(year=part.days["date"].dt.year).merge(wanted)
-        parts.append(dtd_inputs(part, days, part.statements).assign(year=days["year"]))
+        parts.append(dtd_inputs(part, days, part.statements).assign(year=days["year"], sector=days["sector"]))
     pools = pd.concat(parts, ignore_index=True).groupby(_POOL)
     labels = {"firm_id": "str", "group": "str", "sector": "str"}
     found = pd.concat(each("joint deltas", _estimate, ((rows.astype(labels),) for _, rows in pools), len(pools)))

@@ -79,7 +79,8 @@ def institutions(
     everyone, theirs = [], []
     for block in firm_blocks(panels.panel):
         rows = _with_pairs(block, saved, rules)
-        everyone.append(rows.join(firms[["sector", "domicile"]], on="firm_id")[["date", "sector", "domicile", *PAIR]])
+        labelled = rows.join(firms["domicile"], on="firm_id")[["date", "domicile", *PAIR]]
+        everyone.append(labelled.assign(sector=cleaned.sectors_of(rows).astype("str")))
         theirs.append(rows[rows["firm_id"].isin(labels.index)])
     medians, rows = median_logits(pd.concat(everyone), regions), pd.concat(theirs)
     series = logits(rows.set_index(["date", "firm_id"])[PAIR]).unstack().swaplevel(axis=1).reindex(medians.index)

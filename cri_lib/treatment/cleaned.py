@@ -10,6 +10,7 @@ import pandas as pd
 from cri_lib.lookup import positions
 from cri_lib.periods import DATE
 from cri_lib.pieces import Pieces, Table, pieces_of, whole
+from cri_lib.treatment.sectors import sectors_on
 
 _BY_FIRM = ("statements", "merged_statements", "own_covariates")
 
@@ -23,6 +24,7 @@ class Cleaned:
     `statements` is a timeline of the figures in force, blank during merger treatments; `merged_statements`
     holds the acquirers' timelines with those gaps filled. `to_group` converts to the group's currency.
     `calendar` has a row per `economy` and `date` on which it traded, in order, with that day's `number`.
+    A life's `sector` is its last; `sector_history` dates those of the firms that changed.
     """
 
     firms: pd.DataFrame
@@ -34,6 +36,7 @@ class Cleaned:
     audit: pd.DataFrame
     calendar: pd.DataFrame | None = None
     own_covariates: pd.DataFrame | None = None
+    sector_history: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         if self.calendar is None:
@@ -59,6 +62,11 @@ class Cleaned:
     def days(self) -> pd.DataFrame:
         """The market's rows, in one of the `parts`."""
         return whole(self.market)
+
+    def sectors_of(self, rows: pd.DataFrame) -> pd.Categorical:
+        """The sector of each row's `firm`, or else `firm_id`, on its `date`."""
+        firm = rows["firm"].to_numpy() if "firm" in rows else positions(rows["firm_id"], self.firms["firm_id"])
+        return sectors_on(self.firms, self.sector_history, firm, rows["date"])
 
     def parts(self, rows: pd.DataFrame | None = None) -> Iterator[tuple["Cleaned", Any]]:
         """The tables with one piece of the market, and its firms' statements; and those firms' share of `rows`.

@@ -14,12 +14,13 @@ from cri_lib.inputs.schema import SCHEMAS
 from cri_lib.lookup import latest_rows, positions
 from cri_lib.periods import DATE, TradingDays, day_number, last_covered_month, month_end
 from cri_lib.pieces import Table, count_pieces, joined, pieces_of
-from cri_lib.reference import plain_words
+from cri_lib.reference import FINANCIAL, plain_words
 from cri_lib.treatment import mergers, prices
 from cri_lib.treatment.audit import Audit
 from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.treatment.lives import lives
 from cri_lib.treatment.options import TreatmentOptions
+from cri_lib.treatment.sectors import history_by_life, sectors_on
 from cri_lib.treatment.timeline import timeline
 from cri_lib.treatment.versions import snapshots
 
@@ -42,6 +43,12 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
 
     versions = localised("statements", tables.statements, "period_end", "statements", "versions")
     versions["to_group"] = to_group(versions["period_end"], economy[versions["firm"]], rules, tables.fx)
+    if (changes := tables.sector_changes) is not None:
+        changes = changes[["date", "sector"]].assign(firm=positions(changes["firm_id"], profiles["firm_id"]))
+        audit.record("firms", "Moved to another sector from a date on", np.ones(len(changes), bool), "changes")
+    versions["financial"] = (
+        sectors_on(profiles, changes, versions["firm"].to_numpy(), versions["period_end"]) == FINANCIAL
+    )
     reports = snapshots(versions, profiles, options, audit)
 
     excluded = _excluded(tables.firms, profiles, audit)
@@ -81,6 +88,9 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
         left_on=spans["left_on"],
         last_month=month_end(last_covered_month(last_day.to_numpy()[spans["listed"]])),
     )
+    history = history_by_life(profiles, changes, spans["listed"].to_numpy())
+    last = spans["left_on"].fillna(pd.Series(last_day.to_numpy()[spans["listed"]]))
+    firms["sector"] = pd.Series(sectors_on(firms, history, firms.index.to_numpy(), last)).astype("str")
 
     own_reports = _reports_by_life(reports, spans)
     deals = _deals(tables, profiles, spans, reports, rules)
@@ -92,7 +102,9 @@ def clean(tables: InputTables, options: TreatmentOptions) -> Cleaned:
     exits = spans[["date", "type", "kind", "left_on"]].assign(firm_id=firms["firm_id"]).dropna(subset="date")
     macro = _macro(tables, rules, audit)
     exits, own = exits.reset_index(drop=True), _own_by_life(tables.own_covariates, profiles, spans)
-    return Cleaned(firms, market, statements, merged, exits, macro, audit.table(), own_covariates=own)
+    return Cleaned(
+        firms, market, statements, merged, exits, macro, audit.table(), own_covariates=own, sector_history=history
+    )
 
 
 def _own_by_life(given: pd.DataFrame | None, profiles: pd.DataFrame, spans: pd.DataFrame) -> pd.DataFrame | None:

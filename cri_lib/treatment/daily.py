@@ -33,7 +33,7 @@ def dtd_inputs(cleaned: Cleaned, market: pd.DataFrame, figures: pd.DataFrame) ->
 
     return market.filter(["date", "market_cap", "volume"]).assign(
         firm_id=label("firm_id"),
-        sector=label("sector"),
+        sector=cleaned.sectors_of(market),
         group=label("group"),
         current_liabilities=at_rows(current, rows),
         long_term_debt=at_rows(long_term, rows),

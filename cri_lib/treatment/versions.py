@@ -12,7 +12,6 @@ import pandas as pd
 from cri_lib.inputs.schema import BALANCE_SHEET, CASH_PARTS, LIABILITY_PROXIES
 from cri_lib.lookup import latest_rows
 from cri_lib.periods import add_months, month_number
-from cri_lib.reference import FINANCIAL
 from cri_lib.treatment.audit import Audit
 from cri_lib.treatment.options import TreatmentOptions
 
@@ -120,11 +119,10 @@ def _ranked(candidates: pd.DataFrame, profiles: pd.DataFrame, audit: Audit) -> p
     def has(*columns: str) -> pd.Series:
         return candidates.filter(columns).notna().any(axis=1)
 
-    financial = profile["sector"] == FINANCIAL
     needed = [has(column) for column in ("total_assets", "total_liabilities", "long_term_debt", "net_income")]
     needed += [
         has("current_liabilities", *LIABILITY_PROXIES),
-        has(*CASH_PARTS).where(financial, has("current_assets")),
+        has(*CASH_PARTS).where(candidates["financial"], has("current_assets")),
     ]
     # What no version of the period has cannot be asked of any.
     lacks = [~given & given.groupby(candidates["snapshot"]).transform("any") for given in needed]
