@@ -43,7 +43,8 @@ def read_table(path: str | os.PathLike[str], kind: str, **options: Any) -> pd.Da
 
     Example:
         >>> from pathlib import Path
-        >>> _ = Path("events.csv").write_text("Firm ID;Date;Type\\n007;31.03.2015;Bankruptcy")
+        >>> text = "Firm ID;Date;Type\\n007;31.03.2015;Bankruptcy"
+        >>> _ = Path("events.csv").write_text(text)
         >>> read_table("events.csv", "events")
           firm_id       date        type
         0     007 2015-03-31  bankruptcy

@@ -76,10 +76,12 @@ def calibrate(
 
     Example:
         >>> rng = np.random.default_rng(0)
-        >>> panel = pd.DataFrame({"firm_id": range(4000), "date": "2015-12-31", "x": rng.standard_normal(4000)})
+        >>> panel = pd.DataFrame({"firm_id": range(4000), "date": "2015-12-31"})
+        >>> panel["x"] = rng.standard_normal(4000)
         >>> fails = rng.random(4000) < -np.expm1(-np.exp(-2 - panel["x"]))
-        >>> events = panel.loc[fails, ["firm_id"]].assign(date="2016-06-30", type="default")
-        >>> model = calibrate(panel, events, ["x"], end="2016-12-31", horizons=1, periods_per_year=1, particles=100)
+        >>> events = panel[fails].assign(date="2016-06-30", type="default")
+        >>> small = {"horizons": 1, "periods_per_year": 1, "particles": 100}
+        >>> model = calibrate(panel, events, ["x"], end="2016-12-31", **small)
         >>> model.coefficients().round().to_dict("records")
         [{'intercept': -2.0, 'x': -1.0}]
     """

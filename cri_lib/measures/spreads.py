@@ -124,7 +124,8 @@ def actuarial_spread(default_intensity: Any, trade_date: Any, years: float, rate
         A decimal a year, so 0.01 is 100 bp; an array of them for a 2-D intensity.
 
     Example:
-        >>> print(f"{10_000 * actuarial_spread(0.02, '2018-06-29', years=5, rate=0.03):.0f} bp")
+        >>> spread = actuarial_spread(0.02, "2018-06-29", years=5, rate=0.03)
+        >>> print(f"{10_000 * spread:.0f} bp")
         119 bp
     """
     tenor = numbers_within(years, "years", 0.25, _LONGEST, "a tenor of 0.25 to 100 years")

@@ -52,10 +52,12 @@ def estimate_dtd(daily: pd.DataFrame, delta: float | None = None, *, pooling: st
     Example:
         A firm with far more equity than debt has about the volatility of its shares, here 16% a year:
 
-        >>> daily = pd.DataFrame({"firm_id": "A", "date": pd.bdate_range("2018-01-01", "2018-12-31")})
+        >>> days = pd.bdate_range("2018-01-01", "2018-12-31")
+        >>> daily = pd.DataFrame({"firm_id": "A", "date": days, "rate": 0.02})
         >>> daily["market_cap"] = 100 * np.exp(0.01 * (daily.index % 2))
-        >>> debts = {"current_liabilities": 1.0, "long_term_debt": 0.0, "other_liabilities": 0.0}
-        >>> last = estimate_dtd(daily.assign(**debts, total_assets=50.0, rate=0.02), delta=0.5).iloc[-1]
+        >>> daily[["total_assets", "current_liabilities"]] = 50.0, 1.0
+        >>> daily[["long_term_debt", "other_liabilities"]] = 0.0
+        >>> last = estimate_dtd(daily, delta=0.5).iloc[-1]
         >>> print(f"{last['sigma']:.2f} {last['dtd']:.0f} {last['status']}")
         0.16 29 ok
     """
