@@ -53,7 +53,7 @@ ORDINARY = {
         f"dates {form}": with_dates(form)
         for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT16:00:00-05:00")
     },
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "decimal comma": CLEAN.replace(",", ";")
     .replace("1234.5", "1.234,5")
     .replace("98.25", "98,25")
@@ -139,7 +139,7 @@ def test_ambiguous_files_name_the_setting_that_settles_them(read, content, messa
         (CLEAN + "007,2020-01-02,999,100", "row 5, column market_cap.*contradicts.*row 2"),
         (with_dates("%d/%m/%Y").replace("28/02", "02/28"), "Write all dates one way"),
         (CLEAN.split("\n", 1)[1], "no header"),
-        (gzip.compress(CLEAN.encode())[:-12], "incomplete gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "incomplete gzip"),
         ("", "is empty"),
         (b"\xd0\xcf\x11\xe0....", r"old \.xls"),
         (b"PK\x03\x04....", "no Excel workbook"),
