@@ -82,13 +82,11 @@ def _curve(free: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: 
 
 
 @njit(**FAST)
-def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats, curves: Floats) -> Floats:
-    """Levenberg-Marquardt steps. Gives `_process`, and writes the log curve before and after in `curves`."""
-    curves[0] = _curve(np.zeros(4), common, noise, own, exit_odds)
-    # Estimated residuals die out within months, and from there the search cannot find a curve that keeps rising.
-    free, damping = np.array([0.0, 0.0, 0.0, -0.7]), 1e-3
-    free[1], free[2] = (1 - own[2]) * (own[1] - own[0] - common[0, 0]), 1.8 - np.arctanh(own[2])
-    curve = _curve(free, common, noise, own, exit_odds)
+def _descend(
+    free: Floats, target: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats
+) -> tuple[Floats, Floats, float]:
+    """Levenberg-Marquardt steps from `free`: where they end, and the log curve and the cost there."""
+    curve, damping = _curve(free, common, noise, own, exit_odds), 1e-3
     cost = np.sum((curve - target) ** 2) + np.sum((_PENALTY * free) ** 2)
     for _ in range(_STEPS):
         slopes = np.empty((4, len(target)))
@@ -106,6 +104,22 @@ def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, exit_o
             else:
                 gain, damping = 0.0, damping * 10
         if gain < 2e-3 * cost:
+            break
+    return free, curve, cost
+
+
+@njit(**FAST)
+def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats, curves: Floats) -> Floats:
+    """Gives `_process`, and writes the log curve before and after in `curves`."""
+    curves[0] = _curve(np.zeros(4), common, noise, own, exit_odds)
+    # Estimated residuals die out within months, and from there the search cannot find a curve that keeps rising.
+    # So the estimates are only the second start, for when the first ends worse than they are.
+    starts = np.zeros((2, 4))
+    starts[0, 1] = (1 - own[2]) * (own[1] - own[0] - common[0, 0])
+    starts[0, 2], starts[0, 3] = 1.8 - np.arctanh(own[2]), -0.7
+    for start in starts:
+        free, curve, cost = _descend(start, target, common, noise, own, exit_odds)
+        if cost <= np.sum((curves[0] - target) ** 2):
             break
     curves[1] = curve
     return np.array(_process(free, own, common[0, 0]))

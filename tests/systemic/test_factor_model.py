@@ -147,6 +147,14 @@ def test_the_recalibrated_model_reproduces_the_pd_curves_on_fresh_paths(dynamics
         np.testing.assert_allclose(plain_curves(model, *today(model, 6000), 60, rng).mean(axis=0), expected, rtol=0.1)
 
 
+def test_recalibration_never_spoils_a_curve_that_fits_already(dynamics):
+    for seed in range(5):
+        own = recalibrate(dynamics, SYSTEM.curves.to_numpy()[:6], np.random.default_rng(seed))[1][:, 0]
+        _, curves = recalibrate(dynamics, 1.01 * own, np.random.default_rng(seed))
+        before, after = (np.sum(np.log(curves[:, n] / (1.01 * own)) ** 2, axis=1) for n in (0, 1))
+        assert (after <= before).all()
+
+
 def test_next_months_pds_are_those_of_a_plain_nested_simulation(dynamics):
     rng = np.random.default_rng(0)
     model = replace(dynamics, drift=dynamics.drift + 0.03)
