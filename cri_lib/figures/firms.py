@@ -15,7 +15,7 @@ from cri_lib.merton.from_tables import Distances
 from cri_lib.treatment.cleaned import Cleaned
 
 _PAGE_ROWS = 20
-_NUMBERS = {"pd_12m": "PD, 1 yr", "pd_60m": "PD, 5 yr", "spread_5y": "Spread, 5 yr"}
+_NUMBERS = {"pd_12m": "PD, 1\xa0yr", "pd_60m": "PD, 5\xa0yr", "spread_5y": "Spread, 5\xa0yr"}
 
 
 def searchable(latest: pd.DataFrame) -> None:

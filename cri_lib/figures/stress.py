@@ -58,7 +58,7 @@ def outcomes(found: Stress) -> Figure:
     figure, axes = plots.titled([title for _, title, _ in shown.values()], 3, 2.5, "", "")
     for panel, (column, (scale, _, unit)) in zip(axes, shown.items(), strict=True):
         plots.lines(panel, {name: scale * own[column] for name, own in rows.groupby("scenario", sort=False)}, y=unit)
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
         panel.tick_params(axis="x", labelrotation=45)
     return plots.finish(figure, 3)
 

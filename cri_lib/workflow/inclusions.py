@@ -65,8 +65,8 @@ def _run_settings(manifest: Manifest) -> pd.DataFrame:
     rows = []
     for name, value in manifest.settings.items():
         text = value if isinstance(value, str) else "none" if value is None else json.dumps(value, ensure_ascii=False)
-        rows.append((name, Path(text).name if name in PATHS else text, "" if value == usual.get(name) else "changed"))
-    return pd.DataFrame(rows, columns=["Setting", "Value", "From the default"])
+        rows.append((name, Path(text).name if name in PATHS else text, "yes" if value == usual.get(name) else "no"))
+    return pd.DataFrame(rows, columns=["Setting", "Value", "The default?"])
 
 
 def inclusions(folder: Path, manifest: Manifest) -> dict[str, str]:

@@ -96,7 +96,7 @@ def test_names_are_shown_as_typed_in_pages_and_plots(tab, finished, awkward_name
 def test_the_table_of_scores_is_searched_and_sorted(tab, finished):
     latest = pd.read_parquet(finished / "results/latest.parquet")
     tab.goto((finished / "html/notebooks/latest_scores.html").as_uri())
-    tab.get_by_role("button", name="PD, 5 yr").click()
+    tab.get_by_role("button", name="PD, 5").click()
     cells = tab.locator(".cri-search tbody tr:first-child td")
     assert cells.nth(5).inner_text() == f"{10_000 * latest['pd_60m'].min():,.1f}"
     firm = latest.iloc[100]
@@ -109,7 +109,7 @@ def test_the_front_page_has_this_runs_results_and_the_run_page_its_settings(tab,
     tab.goto((finished / "html/index.html").as_uri())
     assert all(text in tab.locator("article").inner_text() for text in ("of 484 US firms", "Altman", "Lehman"))
     tab.goto((finished / "html/this_run.html").as_uri())
-    assert tab.locator("tr", has_text="particles").inner_text().split() == ["particles", "200", "changed"]
+    assert tab.locator("tr", has_text="particles").inner_text().split() == ["particles", "200", "no"]
 
 
 def test_the_book_holds_no_local_paths(finished):
