@@ -71,7 +71,7 @@ def _all_allowed(weights: Floats, loadings: Floats, form: Form) -> bool:
 @njit(**KERNEL)
 def _slice_step(state: State, form: Form, moving: Ints, reach: float, scratch: Floats) -> None:
     """Slide along a random ellipse about the conditional mean, shrinking the arc until the point is allowed."""
-    noise, across, inward, proposed = scratch[0], scratch[1], scratch[2], scratch[3]
+    noise, across, inward, proposed = scratch[0], scratch[1], scratch[2], scratch[3, : len(state.weights)]
     for r in range(len(moving)):
         noise[r] = across[r] = np.random.standard_normal()
         inward[r] = state.score[r]
