@@ -164,7 +164,7 @@ def test_sigma_needs_fifty_returns_from_consecutive_days():
 
 
 def test_trace_back_needs_few_gaps_a_recent_value_and_an_earlier_dtd():
-    panel = pd.DataFrame(1.0, range(20), FIRM_SPECIFIC).assign(firm=0, age=np.arange(20))
+    panel = pd.DataFrame(1.0, range(20), FIRM_SPECIFIC).assign(firm=0, age=np.arange(20), financial=False)
     panel.loc[:1, "dtd_trend"] = BLANK
     panel.loc[1, "size_level"] = BLANK
     panel.loc[3, FIRM_SPECIFIC[-5:]] = panel.loc[4, FIRM_SPECIFIC[-6:]] = BLANK
