@@ -61,6 +61,14 @@ def test_the_daily_job_takes_the_sector_of_its_day(troubled, moved, saved):
     assert eve["basis"].item() == "own" and day["basis"].item() in ("sector_median", "guarded")
 
 
+def test_a_table_with_no_rows_changes_nothing(troubled):
+    none = typed_table("sector_changes", "firm_id,date,sector")
+    cleaned = clean(replace(troubled.tables, sector_changes=none), troubled.settings)
+    rows = troubled.panels.panel[["firm_id", "date"]]
+    assert cleaned.firms.equals(troubled.cleaned.firms)
+    assert list(cleaned.sectors_of(rows)) == list(troubled.cleaned.sectors_of(rows))
+
+
 def test_an_unknown_sector_or_two_on_one_day_are_refused():
     with pytest.raises(InputError, match="row 2, column sector"):
         typed_table("sector_changes", "firm_id,date,sector\nA,2015-12-31,fish")
