@@ -10,7 +10,7 @@ from cri_lib.merton.daily import daily_dtd
 from cri_lib.merton.estimation import estimate_dtd
 from cri_lib.periods import DATE, TRADING_DAYS_PER_YEAR, last_month_end
 from cri_lib.systemic.centrality import centrality
-from cri_lib.systemic.concord import sparsest_network
+from cri_lib.systemic.penalty import sparsest_network
 from cri_lib.treatment.versions import REPORTING_LAG
 
 CRI_DELTA = 0.6898  # for US financial firms in December 2009

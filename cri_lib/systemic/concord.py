@@ -17,7 +17,6 @@ from cri_lib.errors import FitWarning, InputError
 from cri_lib.frames import numbers_within
 from cri_lib.vector_math import FAST
 
-PENALTY_TOLERANCE, PRECISION = 1e-3, 1e-4  # the report's, for lambda and for partial correlations
 _SWEEPS, _CYCLES, _ROUNDS = 6, 4, 400
 
 
@@ -65,7 +64,7 @@ def _objective(correlation: Floats, pattern: _Pattern, values: Floats, penalty: 
             if j == i and value <= 0:
                 return np.inf
             if value != 0:
-                total += value * _product(correlation, pattern, values, j, i)
+                total += value * _product(correlation, pattern, values, i, j)
                 total += -2 * np.log(value) if j == i else penalty * abs(value)
     return total
 
@@ -179,26 +178,3 @@ def partial_correlations(concentration: Floats) -> Floats:
     partial = -concentration * np.outer(scale, scale)
     np.fill_diagonal(partial, 0)
     return partial
-
-
-def sparsest_network(correlation: Floats) -> tuple[Floats, float]:
-    """Partial correlations at the largest penalty that leaves no firm without a link, and that penalty."""
-
-    def connected(concentration: Floats) -> bool:
-        return bool(np.count_nonzero(concentration, axis=1).min() > 1)
-
-    tolerance = PRECISION / 10
-    best: Floats = np.eye(len(correlation))
-    # With no links at all, a firm gets its first at twice its strongest correlation.
-    strongest = np.abs(correlation - np.eye(len(correlation))).max(axis=1)
-    low, high = max(2 * strongest.min(), PENALTY_TOLERANCE), 2 * strongest.max() + PENALTY_TOLERANCE
-    while not connected(best := solve(correlation, low, tolerance, best)) and low > PENALTY_TOLERANCE:
-        low, high = 0.7 * low, low
-    latest = best
-    while high - low > PENALTY_TOLERANCE:
-        middle = min((low + high) / 2, 1.2 * low)
-        if connected(latest := solve(correlation, middle, tolerance, latest)):
-            low, best = middle, latest
-        else:
-            high = middle
-    return partial_correlations(best), low

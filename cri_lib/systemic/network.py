@@ -7,11 +7,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cri_lib.periods import month_number
-from cri_lib.systemic.concord import sparsest_network
 from cri_lib.systemic.dynamics import WINDOW, Dynamics, fit_dynamics
 from cri_lib.systemic.factors import PAIR, fit_factors
 from cri_lib.systemic.forward import forward_correlation
 from cri_lib.systemic.institutions import Institutions
+from cri_lib.systemic.penalty import sparsest_network
 from cri_lib.systemic.recalibration import recalibrate
 
 MIN_INSTITUTIONS, MIN_HISTORY, MIN_OBSERVATIONS = 5, 36, 24

@@ -3,11 +3,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from cri_lib import InputError, concord
 from cri_lib.systemic.centrality import centrality, moving_average, ranked
-from cri_lib.systemic.concord import partial_correlations, sparsest_network
+from cri_lib.systemic.concord import partial_correlations
+from cri_lib.systemic.penalty import sparsest_network
 
 
 def one_factor(size, rows, seed=0):
@@ -65,14 +67,27 @@ def test_recovers_a_known_graph_and_its_partial_correlations():
     np.testing.assert_allclose(partial_correlations(concord(correlation, 0)), truth, atol=0.045)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_penalty_is_the_largest_that_isolates_nobody(seed):
-    correlation = one_factor(40, 300, seed)
+@pytest.mark.parametrize(
+    ("size", "rows", "seed"), [(40, 300, 0), (40, 300, 1), (40, 300, 2), (5, 30, 3), (80, 5000, 4)]
+)
+def test_the_penalty_is_the_largest_that_isolates_nobody(size, rows, seed):
+    correlation = one_factor(size, rows, seed)
     partial, penalty = sparsest_network(correlation)
     assert (partial != 0).any(axis=1).all() and np.count_nonzero(
         concord(correlation, penalty + 0.0011), axis=1
     ).min() == 1
     np.testing.assert_allclose(partial, partial_correlations(concord(correlation, penalty, tolerance=1e-10)), atol=1e-4)
+
+
+@given(st.floats(0.002, 0.3), st.floats(0.3, 0.95))
+def test_separate_pairs_part_at_twice_the_weakest_correlation(weak, strong):
+    _, penalty = sparsest_network(block_diag([[1, strong], [strong, 1]], [[1, -weak], [-weak, 1]]))
+    assert 2 * weak - 1e-3 <= penalty <= 2 * weak + 1e-5
+
+
+def test_a_firm_that_moves_with_no_other_stays_alone():
+    partial, penalty = sparsest_network(block_diag([[1, 0.5], [0.5, 1]], 1))
+    assert penalty == 1e-3 and not partial[2].any() and partial[0, 1] == pytest.approx(0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize(
