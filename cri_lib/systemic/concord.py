@@ -1,8 +1,8 @@
 """CONCORD: a sparse concentration matrix, and the partial correlations that it implies (report 7.1).
 
 It minimises  -2 sum(log w_ii) + tr(S W W) + penalty * sum over i != j of |w_ij|  for a correlation matrix S.
-Coordinate descent runs on the few entries that may be non-zero. A strong common factor makes it crawl, so
-every few sweeps are extrapolated (Anderson acceleration). The optimality conditions say when to stop.
+Coordinate descent runs on the few entries that may be non-zero. Strong common factors make it crawl, so
+Newton steps on the non-zero entries come between its sweeps. The optimality conditions say when to stop.
 """
 
 import warnings
@@ -15,9 +15,11 @@ from numba import njit
 from cri_lib.arrays import Floats, Ints, group_starts
 from cri_lib.errors import FitWarning, InputError
 from cri_lib.frames import numbers_within
-from cri_lib.vector_math import FAST
+from cri_lib.threads import in_threads
+from cri_lib.vector_math import FAST, THREADED
 
-_SWEEPS, _CYCLES, _ROUNDS = 6, 4, 400
+_ROUNDS, _FEW_STEPS, _MANY_STEPS = 400, 8, 50
+_WORTH_THREADS = 20_000  # entries
 
 
 class _Pattern(NamedTuple):
@@ -55,35 +57,49 @@ def _sweep(correlation: Floats, pattern: _Pattern, values: Floats, penalty: floa
                 values[place] = values[pattern.mirror[place]] = np.sign(pull) * max(abs(pull) - penalty, 0) / scale
 
 
-@njit(**FAST)
-def _objective(correlation: Floats, pattern: _Pattern, values: Floats, penalty: float) -> float:
-    total = 0.0
-    for i in range(len(correlation)):
+@njit(**THREADED)
+def _fill_products(rows: Ints, correlation: Floats, pattern: _Pattern, values: Floats, out: Floats) -> None:
+    for i in rows:
         for place in range(pattern.starts[i], pattern.starts[i + 1]):
-            j, value = pattern.column[place], values[place]
-            if j == i and value <= 0:
-                return np.inf
-            if value != 0:
-                total += value * _product(correlation, pattern, values, i, j)
-                total += -2 * np.log(value) if j == i else penalty * abs(value)
-    return total
+            out[place] = _product(correlation, pattern, values, i, pattern.column[place])
 
 
-def _accelerated(correlation: Floats, pattern: _Pattern, values: Floats, penalty: float) -> Floats:
-    """A few sweeps, then the combination of them that would have changed least, if that is better."""
-    trail = [values]
-    for _ in range(_SWEEPS):
-        trail.append(values := values.copy())
-        _sweep(correlation, pattern, values, penalty)
-    steps = np.diff(trail, axis=0)
-    gram = steps @ steps.T
-    if not gram[-1, -1] > 0:
-        return values
-    shares = np.linalg.solve(gram + 1e-12 * gram.trace() * np.eye(_SWEEPS), np.ones(_SWEEPS))
-    leap = shares / shares.sum() @ trail[1:]
-    leap[leap * values <= 0] = 0
-    better = _objective(correlation, pattern, leap, penalty) < _objective(correlation, pattern, values, penalty)
-    return leap if better else values
+def _slopes(correlation: Floats, pattern: _Pattern, values: Floats) -> Floats:
+    """S W + W S at the entries in play."""
+    products = np.empty(len(values))
+    if len(values) < _WORTH_THREADS:
+        _fill_products(np.arange(len(correlation)), correlation, pattern, values, products)
+    else:
+        in_threads(_fill_products, len(correlation), correlation, pattern, values, products)
+    return products + products[pattern.mirror]
+
+
+def _newton(correlation: Floats, pattern: _Pattern, values: Floats, penalty: float, steps: int) -> Floats:
+    """A Newton step on the non-zero entries by conjugate gradients, shortened until it is a gain, and a sweep."""
+    own, free = pattern.mirror == np.arange(len(values)), values != 0
+
+    def objective(entries: Floats) -> float:
+        quadratic = entries @ _slopes(correlation, pattern, entries) / 2
+        return float(quadratic - 2 * np.log(entries[own]).sum() + penalty * np.abs(entries[~own]).sum())
+
+    inverse = np.divide(1, values, out=np.zeros(len(values)), where=own)
+    left = free * (np.where(own, 2 * inverse, -penalty * np.sign(values)) - _slopes(correlation, pattern, values))
+    step, direction, size = np.zeros(len(values)), left, left @ left
+    for _ in range(steps):
+        bent = free * _slopes(correlation, pattern, direction) + 2 * inverse**2 * direction
+        # A singular matrix has flat directions.
+        if not (curvature := direction @ bent) > 1e-9 * (direction @ direction) or size < 1e-28:
+            break
+        step, left = step + size / curvature * direction, left - size / curvature * bent
+        direction, size = left + (left @ left) / size * direction, left @ left
+    start = objective(values)
+    for share in (1, 0.4, 0.15, 0.05, 0.01, 0):
+        tried = values + share * step
+        tried[tried * values <= 0] = 0
+        _sweep(correlation, pattern, tried, penalty)
+        if objective(tried) <= start + 1e-14 * len(correlation):
+            break
+    return tried
 
 
 def violations(correlation: Floats, concentration: Floats, penalty: float) -> Floats:
@@ -115,10 +131,9 @@ def solve(correlation: Floats, penalty: float, tolerance: float, start: Floats |
         row, column = np.nonzero((concentration != 0) | joining | joining.T)
         pattern = _Pattern(group_starts(row, size), column.astype(np.uint32), np.lexsort((row, column)))
         values = concentration[row, column]
-        for _ in range(_CYCLES if np.count_nonzero(joining) < size else 1):
-            values = _accelerated(correlation, pattern, values, penalty)
         _sweep(correlation, pattern, values, penalty)
-        concentration[row, column] = values
+        steps = _MANY_STEPS if np.count_nonzero(joining) < size else _FEW_STEPS
+        concentration[row, column] = _newton(correlation, pattern, values, penalty, steps)
     warnings.warn(
         f"CONCORD stopped {gaps.max():.1g} short of its optimality conditions. Raise the penalty.",
         FitWarning,
