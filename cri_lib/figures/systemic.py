@@ -69,6 +69,10 @@ def fit(result: Systemic) -> Figure:
     return plots.finish(figure)
 
 
+def _short(name: str) -> str:
+    return name if len(name) <= 30 else f"{name[:29]}…"
+
+
 def network(partial: pd.DataFrame, ranking: pd.DataFrame, names: pd.Series) -> Figure:
     """The top of a ranking on a circle, with linked firms side by side, and their strongest links."""
     top = ranking.sort_values("crisifi").head(_NODES)
@@ -88,7 +92,7 @@ def network(partial: pd.DataFrame, ranking: pd.DataFrame, names: pd.Series) -> F
     axes.scatter(x, y, areas, color=plots.ORANGE, edgecolors=plots.BLACK, linewidths=0.6, zorder=3)
     for n, (firm, rank) in enumerate(top["crisifi"].items()):
         side, lift = "left" if x[n] > 0 else "right", 1.1 + 0.12 * abs(y[n]) ** 8
-        axes.text(1.12 * x[n], lift * y[n], f"{rank}. {names[firm][:30]}", ha=side, va="center", fontsize=8.5)
+        axes.text(1.12 * x[n], lift * y[n], f"{rank}. {_short(names[firm])}", ha=side, va="center", fontsize=8.5)
     axes.set(xlim=(-2, 2), ylim=(-1.3, 1.3), aspect="equal")
     axes.axis("off")
     return plots.finish(figure)
@@ -125,8 +129,8 @@ def ranking(result: Systemic, names: pd.Series) -> None:
     )
     for _, hub in rows[rows["name"] == HUB_NAME].iterrows():
         page.say(
-            f"The simulator tied five of the largest institutions to one mid-sized bank, {HUB_NAME}. Of {len(rows)}, "
-            f"it is number {hub['size_rank']} by size and number {hub['crisifi']} by CriSIFI."
+            f"The simulator tied five of one economy's largest institutions to a mid-sized bank there, {HUB_NAME}. "
+            f"Of {len(rows):,}, it is number {hub['size_rank']} by size and number {hub['crisifi']} by CriSIFI."
         )
 
 
@@ -158,7 +162,7 @@ def through_time(result: Systemic, names: pd.Series) -> Figure:
     for firm in last_ranking(result).index[:8]:
         plots.lines(
             axes,
-            {f"{int(ranks[firm].iloc[-1])}. {names[firm][:30]}": ranks[firm]},
+            {f"{int(ranks[firm].iloc[-1])}. {_short(names[firm])}": ranks[firm]},
             y="CriSIFI rank",
             marker="o",
             markersize=3.5,
