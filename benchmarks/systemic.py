@@ -2,6 +2,7 @@
 
 import resource
 
+import numba
 import numpy as np
 import pyconcord
 from threadpoolctl import threadpool_limits
@@ -34,8 +35,11 @@ def against_pyconcord(penalty: float) -> None:
 
 def main() -> None:
     print(f"CONCORD on one-factor data, p = {SIZE}, on one thread; {machine()}")
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)  # pyconcord has one
     for penalty in (0.1, 0.3, 0.6):
         against_pyconcord(penalty)
+    numba.set_num_threads(threads)
     options = SystemicOptions(crisifi_months=1, crisifi_seeds=1)
     crisifi(financial_system(20, 2, 60, seed=0), options, 0)  # compiles
     data = financial_system(INSTITUTIONS, 40, 340, seed=0)
