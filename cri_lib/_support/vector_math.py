@@ -44,6 +44,7 @@ _EXP2_SINGLE = tuple(np.float32(c) for c in _interpolant(np.exp2, 5, -0.5, 0.5))
 _EXP = tuple(float(c) for c in 1 / np.cumprod([1.0, *range(1, 13)]))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
 _MILLS = _interpolant(_mills_over_t, 20, -1, 1)
+_SHORT = 6  # terms of a polynomial
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 
 
@@ -63,21 +64,32 @@ _double_from_bits = _bit_cast(types.int64, types.float64)
 _bits_of_double = _bit_cast(types.float64, types.int64)
 
 
-def _horner(typing_context: Any, coefficients: Any, x: Any) -> Any:
-    """Horner's rule, unrolled at compile time: a loop over a tuple would stop vectorisation."""
+def _unrolled(typing_context: Any, coefficients: Any, x: Any) -> Any:
+    """A polynomial, unrolled at compile time: a loop over a tuple would stop vectorisation.
+
+    In Horner's rule each step waits for the last. So a long polynomial is first folded, by pairs of terms, into a
+    short one in a power of x (Estrin's scheme).
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fused(low: Any, high: Any) -> Any:
+            return builder.fadd(builder.fmul(high, power, flags=("contract",)), low, flags=("contract",))
+
         terms = [builder.extract_value(arguments[0], k) for k in range(coefficients.count)]
+        power = arguments[1]
+        while len(terms) > _SHORT:
+            unpaired = terms[len(terms) // 2 * 2 :]
+            terms = [*map(fused, terms[::2], terms[1::2]), *unpaired]
+            power = builder.fmul(power, power)
         total = terms.pop()
         for term in reversed(terms):
-            product = builder.fmul(total, arguments[1], flags=("contract",))
-            total = builder.fadd(product, term, flags=("contract",))
+            total = fused(term, total)
         return total
 
     return x(coefficients, x), generate
 
 
-_polynomial: Any = intrinsic(_horner)
+_polynomial: Any = intrinsic(_unrolled)
 
 
 @njit(**_INLINED)
