@@ -75,10 +75,11 @@ def _firm_terms(sector: Sector, firm: int, own: Floats, delta: float, window: Fl
     k = np.sinh(own[1])
     scale = np.cosh(own[1]) * np.sqrt(TRADING_DAYS_PER_YEAR) / sigma
     value = returns * np.log(scale)
-    shares[:] = 0
+    shares.reshape(-1)[:] = 0
+    mean = total / returns
     for t in range(1, count):
         if day[t] == day[t - 1] + 1:
-            z = (w[t] - w[t - 1] - total / returns) * scale
+            z = (w[t] - w[t - 1] - mean) * scale
             value -= z * z / 2 + w[t] + window[LOG_CDF, t]
             shares[0, day[t]] = k * z
             shares[1, day[t]] = k * k
@@ -103,7 +104,9 @@ def fill_likelihoods(particles: Ints, sector: Sector, firms: Floats, deltas: Flo
         value = 0.0
         for firm in range(len(sector.counts)):
             value += _firm_terms(sector, firm, firms[p, firm], deltas[p], window, shares)
-            sums += shares
+            for row in range(2):
+                for t in range(sums.shape[1]):
+                    sums[row, t] += shares[row, t]
         values[p] = value + _common_terms(sums)
 
 
@@ -182,7 +185,7 @@ def _alone(days: Floats, deltas: Floats) -> Floats:
     window = np.zeros((ROWS, days.shape[1]))
     count = days.shape[1]
     window[:KEPT_ROWS] = days
-    return np.array([maximise(window, count, first_sigma(window, count, d), d, d, d)[::2] for d in deltas]).T
+    return np.array([maximise(window, count, first_sigma(window, count, d), d, d, d, np.nan)[::2] for d in deltas]).T
 
 
 def _each_alone(sector: Sector, deltas: Floats) -> Floats:

@@ -31,6 +31,7 @@ ROWS = 18
 SIGMA_BOUNDS = (1e-6, 10.0)
 MIN_DEBT = 1e-12  # of the market cap; with no debt at all, assets are simply the cap
 _TOLERANCE = 2e-4  # of a step in log sigma or delta; the error left is about its square
+_SAME_PEAK = 2e-3  # between two deltas
 
 Derivatives = tuple[float, float, float, float, float, float]
 
@@ -179,18 +180,22 @@ def _ascent_step(at: Derivatives, down: float, up: float) -> tuple[float, float]
 
 @njit(**FAST)
 def maximise(
-    window: Floats, days: int, sigma: float, delta: float, low: float, high: float
+    window: Floats, days: int, sigma: float, delta: float, low: float, high: float, known: float
 ) -> tuple[float, float, float]:
     """The local maximum uphill of (sigma, delta) with delta in [low, high]: sigma, delta and L.
 
-    Sigma is NaN if the search does not settle inside its bounds.
+    Sigma is NaN if the search does not settle inside its bounds, or is bound for the `known` delta of another.
     """
+    if delta == known:
+        return np.nan, delta, -np.inf
     at = evaluate(window, days, sigma, delta, low < high)
     for _ in range(100):
         step_u, step_d = _ascent_step(at, low - delta, high - delta)
         while True:
             new_sigma = sigma * np.exp(step_u)
             new_delta = min(max(delta + step_d, low), high)
+            if abs(new_delta - known) < _SAME_PEAK:
+                return np.nan, delta, -np.inf
             if not SIGMA_BOUNDS[0] < new_sigma < SIGMA_BOUNDS[1] and not max(abs(step_u), abs(step_d)) > 0.01:
                 return np.nan, delta, -np.inf
             if not max(abs(step_u), abs(step_d)) > _TOLERANCE:
@@ -251,7 +256,7 @@ def _best_in_band(window: Floats, count: int, sigma: float, previous: float) -> 
     best = -np.inf
     for start in np.linspace(low, high, 5 if fresh else 2):
         guess = first_sigma(window, count, start) if fresh else sigma
-        found_sigma, found_delta, value = maximise(window, count, guess, start, low, high)
+        found_sigma, found_delta, value = maximise(window, count, guess, start, low, high, best_delta)
         if value > best:
             best_sigma = found_sigma
             best_delta = found_delta
@@ -313,7 +318,7 @@ def estimate_sigmas(
             else:
                 delta = 0.0 if np.isnan(delta) else delta
                 guess = first_sigma(window, count, delta) if np.isnan(sigma) else sigma
-                sigma = maximise(window, count, guess, delta, delta, delta)[0]
+                sigma = maximise(window, count, guess, delta, delta, delta, np.nan)[0]
                 status[m] = NOT_CONVERGED if np.isnan(sigma) else OK
             if status[m] == OK:
                 _keep_guesses(days, window, source, count)
