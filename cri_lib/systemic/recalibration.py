@@ -7,7 +7,7 @@ from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, THREADED, exp
+from cri_lib._support.vector_math import FAST, THREADED, exp2_single
 from cri_lib.systemic.dynamics import MOST_PERSISTENT, Dynamics
 from cri_lib.systemic.factors import Factors, standardised
 
@@ -21,6 +21,8 @@ MONTHS, PATHS = 60, 600
 # Changing a deviation or the loadings by a factor of e costs as much as a 2% error at every horizon.
 _PENALTY = 0.02 * np.sqrt(MONTHS) * np.array([1.0, 0.01, 0.3, 1.0])
 _STEPS = 25
+_NUDGE = 1e-3  # for slopes; paths are in float32, whose rounding is far below their sampling error
+_LOG2_E = np.float32(1 / np.log(2))
 
 
 def factor_paths(factors: Factors, start: Floats, months: int, paths: int, rng: np.random.Generator) -> Floats:
@@ -38,17 +40,33 @@ def mirrored_noise(months: int, paths: int, rng: np.random.Generator) -> Floats:
     return np.concatenate([noise, -noise], axis=2)
 
 
+def _by_factor(paths: Floats) -> Floats:
+    return np.ascontiguousarray(np.moveaxis(paths, -1, 1), np.float32)
+
+
 @njit(**FAST)
-def _exit_odds(common: Floats, noise: Floats, own: Floats, correlation: float) -> Floats:
-    """Odds of another exit (months, paths). `own` has intercept, today's logit, persistence and deviation."""
-    odds = np.empty_like(common)
+def _common(factors: Floats, loadings: Floats) -> Floats:
+    """A firm's part (months, paths) in paths `_by_factor`. Most of its loadings are zero."""
+    common = np.zeros(factors.shape[1:], np.float32)
+    for f in range(len(loadings)):
+        loading = np.float32(loadings[f])
+        for k in range(len(common) if loading else 0):
+            for s in range(factors.shape[2]):
+                common[k, s] += loading * factors[f, k, s]
+    return common
+
+
+@njit(**FAST)
+def _staying(common: Floats, noise: Floats, own: Floats, correlation: float) -> Floats:
+    """Chances of no other exit (months, paths). `own` has intercept, today's logit, persistence and deviation."""
+    chances = np.empty_like(common)
     residual = np.full(common.shape[1], own[1] - own[0] - common[0, 0])
     apart = np.sqrt(max(1 - correlation**2, 0.0))
     for k in range(len(common)):
         for s in range(len(residual)):
-            odds[k, s] = exp(own[0] + common[k, s] + residual[s])
+            chances[k, s] = 1 / (1 + exp2_single(_LOG2_E * np.float32(own[0] + common[k, s] + residual[s])))
             residual[s] = own[2] * residual[s] + own[3] * (correlation * noise[0, k, s] + apart * noise[1, k, s])
-    return odds
+    return chances
 
 
 @njit(**FAST)
@@ -66,44 +84,48 @@ def _process(free: Floats, own: Floats, common_now: float) -> tuple[float, float
 
 
 @njit(**FAST)
-def _curve(free: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats) -> Floats:
+def _curve(free: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats) -> Floats:
     """Log cumulative PDs."""
-    scale, drift, persistence, deviation = _process(free, own, common[0, 0])
+    scale, drift, persistence, deviation = np.array(_process(free, own, common[0, 0]), np.float32)
     paths = common.shape[1]
-    residual = np.full(paths, own[1] - own[0] - scale * common[0, 0])
-    alive = np.ones(paths)
+    intercept = np.float32(own[0])
+    one = np.float32(1)
+    residual = np.full(paths, own[1] - own[0] - scale * common[0, 0], np.float32)
+    alive = np.ones(paths, np.float32)
     curve = np.empty(len(common))
     total = 0.0
     for k in range(len(common)):
+        defaults = np.float32(0)
         for s in range(paths):
-            odds = exp(own[0] + scale * common[k, s] + residual[s])
-            chance = odds / (1 + odds)
-            total += alive[s] * chance
-            alive[s] *= max(1 / (1 + exit_odds[k, s]) - chance, 0.0)
+            odds = exp2_single(_LOG2_E * (intercept + scale * common[k, s] + residual[s]))
+            chance = odds / (one + odds)
+            defaults += alive[s] * chance
+            alive[s] *= max(staying[k, s] - chance, np.float32(0))
             residual[s] = drift + persistence * residual[s] + deviation * noise[k, s]
+        total += float(defaults)
         curve[k] = np.log(total / paths + 1e-300)
     return curve
 
 
 @njit(**FAST)
 def _descend(
-    free: Floats, target: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats
+    free: Floats, target: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats
 ) -> tuple[Floats, Floats, float]:
     """Levenberg-Marquardt steps from `free`: where they end, and the log curve and the cost there."""
-    curve = _curve(free, common, noise, own, exit_odds)
+    curve = _curve(free, common, noise, own, staying)
     damping = 1e-3
     cost = np.sum((curve - target) ** 2) + np.sum((_PENALTY * free) ** 2)
     for _ in range(_STEPS):
         slopes = np.empty((4, len(target)))
         for j in range(4):
-            slopes[j] = (_curve(free + 1e-5 * np.eye(4)[j], common, noise, own, exit_odds) - curve) / 1e-5
+            slopes[j] = (_curve(free + _NUDGE * np.eye(4)[j], common, noise, own, staying) - curve) / _NUDGE
         normal = slopes @ slopes.T + np.diag(_PENALTY**2)
         pull = slopes @ (target - curve) - _PENALTY**2 * free
         gain = 0.0
         while gain <= 0 and damping < 1e6:
             step = np.linalg.solve(normal + damping * np.diag(np.diag(normal)), pull)
             tried = free + step / max(1.0, np.abs(step).max())
-            reached = _curve(tried, common, noise, own, exit_odds)
+            reached = _curve(tried, common, noise, own, staying)
             gain = cost - np.sum((reached - target) ** 2) - np.sum((_PENALTY * tried) ** 2)
             if gain > 0:
                 free = tried
@@ -119,9 +141,9 @@ def _descend(
 
 
 @njit(**FAST)
-def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, exit_odds: Floats, curves: Floats) -> Floats:
+def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats, curves: Floats) -> Floats:
     """Gives `_process`, and writes the log curve before and after in `curves`."""
-    curves[0] = _curve(np.zeros(4), common, noise, own, exit_odds)
+    curves[0] = _curve(np.zeros(4), common, noise, own, staying)
     # Estimated residuals die out within months, and from there the search cannot find a curve that keeps rising.
     # So the estimates are only the second start, for when the first ends worse than they are.
     starts = np.zeros((2, 4))
@@ -129,7 +151,7 @@ def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, exit_o
     starts[0, 2] = 1.8 - np.arctanh(own[2])
     starts[0, 3] = -0.7
     for start in starts:
-        free, curve, cost = _descend(start, target, common, noise, own, exit_odds)
+        free, curve, cost = _descend(start, target, common, noise, own, staying)
         if cost <= np.sum((curves[0] - target) ** 2):
             break
     curves[1] = curve
@@ -146,13 +168,9 @@ def _fit_firms(
     curves: Floats,
 ) -> None:
     loadings, own, correlation, targets = given
-    flat = paths.reshape(2, -1, paths.shape[3])
-    shape = paths.shape[1:3]
     for n in firms:
-        exit_odds = _exit_odds((flat[1] @ loadings[n, 1]).reshape(shape), noise, own[n, 1], correlation[n])
-        fitted[n] = _fit_firm(
-            targets[n], (flat[0] @ loadings[n, 0]).reshape(shape), noise[0], own[n, 0], exit_odds, curves[n]
-        )
+        staying = _staying(_common(paths[1], loadings[n, 1]), noise, own[n, 1], correlation[n])
+        fitted[n] = _fit_firm(targets[n], _common(paths[0], loadings[n, 0]), noise[0], own[n, 0], staying, curves[n])
 
 
 def recalibrate(dynamics: Dynamics, targets: Floats, rng: np.random.Generator) -> tuple[Dynamics, Floats]:
@@ -166,7 +184,7 @@ def recalibrate(dynamics: Dynamics, targets: Floats, rng: np.random.Generator) -
     given = np.ascontiguousarray(d.loadings.transpose(0, 2, 1)), own, d.own_correlation, log_targets
     fitted = np.zeros((count, 4))
     curves = np.zeros((count, 2, MONTHS))
-    in_threads(_fit_firms, count, paths, noise, given, fitted, curves)
+    in_threads(_fit_firms, count, _by_factor(paths), noise.astype(np.float32), given, fitted, curves)
     loadings, drift, persistence, deviation = (
         part.copy() for part in (d.loadings, d.drift, d.persistence, d.deviation)
     )
@@ -193,7 +211,8 @@ def _odds(common: Floats, first: Floats, process: Floats, shocks: Floats) -> Flo
     residual = first.copy()
     for k in range(len(common)):
         for s in range(len(residual)):
-            odds[k, s] = exp(min(max(common[k, s] + residual[s], -2 * _LARGEST_LOGIT), _LARGEST_LOGIT))
+            logit = min(max(common[k, s] + residual[s], -2 * _LARGEST_LOGIT), _LARGEST_LOGIT)
+            odds[k, s] = exp2_single(_LOG2_E * np.float32(logit))
             residual[s] = process[0] + process[1] * residual[s] + process[2] * shocks[k, s]
     return odds
 
@@ -210,9 +229,12 @@ def _mean_pds(default: Floats, other: Floats, default_on_path: Floats, other_on_
             own = default[k]
             others = other[k]
             for s in range(len(pds)):
-                chance = own[s] * up / (one + own[s] * up)
-                pds[s] += alive[s] * chance
-                alive[s] *= max(one / (one + others[s] * across) - chance, np.float32(1e-3))
+                odds = own[s] * up
+                leaving = others[s] * across
+                # One division serves both chances.
+                share = one / ((one + odds) * (one + leaving))
+                pds[s] += alive[s] * (odds * (one + leaving) * share)
+                alive[s] *= max((one - odds * leaving) * share, np.float32(1e-3))
 
 
 @njit(**THREADED)
@@ -225,15 +247,14 @@ def _fill_pds(
 ) -> None:
     expected, surprises = factors
     loadings, intercept, process, correlation, first = given
-    none = np.zeros(expected.shape[1:3])
-    size = expected.shape[3]
+    none = np.zeros(expected.shape[2:])
     for n in firms:
         shocks = noise[0], correlation[n] * noise[0] + np.sqrt(max(1 - correlation[n] ** 2, 0.0)) * noise[1]
         odds = []
         for part in range(2):
-            common = (expected[part].reshape(-1, size) @ loadings[n, part]).reshape(none.shape) + intercept[n, part]
+            common = _common(expected[part], loadings[n, part]) + np.float32(intercept[n, part])
             odds.append(_odds(common, first[n, part], process[n, part], none))
-            common = (surprises[part].reshape(-1, size) @ loadings[n, part]).reshape(noise.shape[1:])
+            common = _common(surprises[part], loadings[n, part])
             undrifted = process[n, part] * np.array([0.0, 1.0, 1.0])
             odds.append(_odds(common, np.zeros(noise.shape[2]), undrifted, shocks[part]))
         _mean_pds(odds[0], odds[2], odds[1], odds[3], pds[n])
@@ -257,9 +278,9 @@ def next_month_pds(dynamics: Dynamics, scenarios: int, rng: np.random.Generator)
             states.append(factors.step(states[-1]))
         shocks = (root @ rng.standard_normal((len(root), count), np.float32)).reshape(-1, 2, count)
         given = loadings, d.intercept, process, correlation, mean[..., None] + d.deviation[..., None] * shocks
-        expected = np.ascontiguousarray(np.moveaxis(np.array(states), -1, 0))
+        expected = _by_factor(np.moveaxis(np.array(states), -1, 0))
         pds = np.zeros((len(mean), count), np.float32)
-        in_threads(_fill_pds, len(mean), (expected, surprises), noise, given, pds)
+        in_threads(_fill_pds, len(mean), (expected, _by_factor(surprises)), noise, given, pds)
         parts.append(pds)
     return np.hstack(parts)
 
