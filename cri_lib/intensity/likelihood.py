@@ -15,14 +15,16 @@ from cri_lib.intensity.outcomes import RiskSets
 #
 # Nearly all terms are survival terms, -dt * exp(beta(h) . y). They are summed by a fused float32 kernel
 # that never stores the rows x horizons x particles products. The far fewer event terms are float64.
-# What breaks add to a coefficient is tabulated by month for each particle, and looked up by each row.
+# What breaks add to a coefficient is tabulated by month for each particle. A tile of rows then keeps to one month, so
+# that each break is just one more covariate.
 
 TILE = 256  # rows whose covariates stay in the L1 cache while every horizon visits them
+_STRIDE = 16  # rows to a turn of the SIMD loop
 _BATCH = 64  # particles between progress reports
 
 
 @njit(**FAST)
-def _add_four_covariates(tile: Floats, j: int, a: Floats, b: Floats, sum_a: Floats, sum_b: Floats) -> None:
+def _add_four_covariates(tile: Floats, rows: int, j: int, a: Floats, b: Floats, sum_a: Floats, sum_b: Floats) -> None:
     # Four covariates for two particles: enough multiplications per load, and few enough registers.
     x0 = tile[j]
     x1 = tile[j + 1]
@@ -37,19 +39,13 @@ def _add_four_covariates(tile: Floats, j: int, a: Floats, b: Floats, sum_a: Floa
     b2 = b[j + 2]
     b3 = b[j + 3]
     if j == 0:
-        for r in range(TILE):
+        for r in range(rows):
             sum_a[r] = a0 * x0[r] + a1 * x1[r] + a2 * x2[r] + a3 * x3[r]
             sum_b[r] = b0 * x0[r] + b1 * x1[r] + b2 * x2[r] + b3 * x3[r]
     else:
-        for r in range(TILE):
+        for r in range(rows):
             sum_a[r] = sum_a[r] + a0 * x0[r] + a1 * x1[r] + a2 * x2[r] + a3 * x3[r]
             sum_b[r] = sum_b[r] + b0 * x0[r] + b1 * x1[r] + b2 * x2[r] + b3 * x3[r]
-
-
-@njit(**FAST)
-def _add_break(covariate: Floats, month: Ints, added: Floats, h: int, sums: Floats) -> None:
-    for r in range(len(month)):
-        sums[r] += covariate[r] * added[month[r], h]
 
 
 @njit(**THREADED)
@@ -57,7 +53,6 @@ def _sum_survivals(
     pairs: Ints,
     tiles: Floats,
     at_risk: Ints,
-    broken: Floats,
     month: Ints,
     intercepts: Floats,
     slopes: Floats,
@@ -75,11 +70,15 @@ def _sum_survivals(
             for h in range(at_risk.shape[1]):
                 if at_risk[t, h] == 0:
                     break
+                for one in range(added.shape[1]):
+                    slopes[a, h, one] = added[a, one, month[t], h]
+                    slopes[b, h, one] = added[b, one, month[t], h]
+                rows = (at_risk[t, h] + _STRIDE - 1) // _STRIDE * _STRIDE
                 for j in range(0, tiles.shape[1], 4):
-                    _add_four_covariates(tiles[t], j, slopes[a, h], slopes[b, h], sum_a, sum_b)
-                for one in range(broken.shape[1]):
-                    _add_break(broken[t, one], month[t, : at_risk[t, h]], added[a, one], h, sum_a)
-                    _add_break(broken[t, one], month[t, : at_risk[t, h]], added[b, one], h, sum_b)
+                    if rows == TILE:  # a loop of known length is quicker
+                        _add_four_covariates(tiles[t], TILE, j, slopes[a, h], slopes[b, h], sum_a, sum_b)
+                    else:
+                        _add_four_covariates(tiles[t], rows, j, slopes[a, h], slopes[b, h], sum_a, sum_b)
                 part_a = part_b = np.float32(0)
                 base_a = intercepts[a, h]
                 base_b = intercepts[b, h]
@@ -127,17 +126,28 @@ def _sum_events(
                 for r in range(len(log_mean)):
                     log_mean[r] += coefficient * column[r]
             for one in range(len(broken)):
-                own = slice(starts[h], starts[h + 1])
-                _add_break(columns[broken[one], own], month[own], added[k, one], h, log_mean)
+                for r in range(starts[h], starts[h + 1]):
+                    log_mean[r - starts[h]] += columns[broken[one], r] * added[k, one, month[r], h]
             total += _sum_event_terms(log_mean)
         totals[k] = total
 
 
-def _tiled(columns: Floats | Ints, width: int) -> Floats:
-    """Rows as float32 (tiles, width, TILE), padded with zeros."""
-    padded = np.zeros((-(-len(columns) // TILE) * TILE, width), np.float32)
-    padded[: len(columns), : columns.shape[1]] = columns
-    return np.ascontiguousarray(padded.reshape(len(padded) // TILE, TILE, width).transpose(0, 2, 1))
+def _tiled(risk: RiskSets, columns: Floats, block: Ints) -> tuple[Floats, Ints, Ints]:
+    """The rows as (tiles, columns, TILE), padded with zeros; each tile's number at risk by horizon; and its `block`.
+
+    A tile's rows share a block, and those that survive longest come first.
+    """
+    order = np.lexsort((-risk.survived, block))
+    sizes = np.bincount(block)
+    counts = -(-sizes // TILE)
+    padding = counts * TILE - sizes
+    tile, place = np.divmod(np.arange(len(order)) + (np.cumsum(padding) - padding)[block[order]], TILE)
+    tiles = np.zeros((counts.sum(), max(4, -(-columns.shape[1] // 4) * 4), TILE), np.float32)
+    tiles[tile, : columns.shape[1], place] = columns[order]
+    leaving = np.zeros((len(tiles), risk.horizons + 1), np.int64)
+    np.add.at(leaving, (tile, risk.survived[order]), 1)
+    at_risk = leaving.sum(axis=1, keepdims=True) - leaving.cumsum(axis=1)[:, :-1]
+    return tiles, at_risk, np.repeat(np.arange(len(counts)), counts)
 
 
 class Likelihood:
@@ -147,21 +157,12 @@ class Likelihood:
         self._offset = float(np.log(risk.period_length))
         self._breaks = breaks
         rows = len(risk.design)
-        covariates = risk.design.shape[1] - 1
         self._months = np.unique(risk.month)
         month = np.searchsorted(self._months, risk.month)
         # Centred covariates keep float32 products small; the intercept takes up the difference.
         self._centre = risk.design[:, 1:].sum(axis=0) / max(rows, 1)
-        order = np.argsort(-risk.survived, kind="stable")
-        centred = (risk.design[:, 1:] - self._centre).astype(np.float32)[order]
-        tiles = _tiled(centred, max(4, -(-covariates // 4) * 4))
-        at_risk = np.searchsorted(-risk.survived[order], -np.arange(risk.horizons))
-        self._survivors = (
-            tiles,
-            np.clip(at_risk - TILE * np.arange(len(tiles))[:, None], 0, TILE),
-            _tiled(risk.design[:, breaks.column][order], len(breaks.column)),
-            _tiled(month[order, None], 1)[:, 0].astype(np.uint32),
-        )
+        columns = np.hstack([risk.design[:, breaks.column], risk.design[:, 1:] - self._centre], dtype=np.float32)
+        self._survivors = _tiled(risk, columns, month if len(breaks.column) else np.zeros_like(month))
         events = np.flatnonzero(risk.event)
         events = events[np.argsort(risk.survived[events], kind="stable")]
         self._events = (
@@ -190,7 +191,7 @@ class Likelihood:
         table = np.zeros((len(intercepts), *added.shape[1:]), np.float32)
         shift = np.einsum("khj,j->kh", coefficients[..., 1:], self._centre)
         intercepts[:count] = (coefficients[..., 0] + shift + self._offset) / np.log(2)
-        slopes[:count, :, : len(self._centre)] = coefficients[..., 1:] / np.log(2)
+        slopes[:count, :, added.shape[1] :][..., : len(self._centre)] = coefficients[..., 1:] / np.log(2)
         table[:count] = added / np.log(2)
         totals = np.empty(len(intercepts))
         in_threads(_sum_survivals, len(totals) // 2, *self._survivors, intercepts, slopes, table, totals)
