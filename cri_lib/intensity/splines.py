@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 from scipy.linalg import block_diag, cholesky, solve_triangular
-from scipy.optimize import lsq_linear
+from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from cri_lib._support.arrays import Flags, Floats, Ints
@@ -77,9 +77,10 @@ class YearlyTerms:
         slope[self.event] += pull
         bend[self.event] += pull * (mean / probability - 1)
         years = self.years
-        gradient = np.concatenate([slope.sum(axis=0), (slope @ fade) @ self.design])
+        by_column = np.column_stack([slope @ fade, bend * fade]).T @ self.design
+        gradient = np.concatenate([slope.sum(axis=0), by_column[0]])
         curvature = np.diag(np.concatenate([bend.sum(axis=0), np.zeros(self.design.shape[1])]))
-        curvature[:years, years:] = (bend * fade).T @ self.design
+        curvature[:years, years:] = by_column[1:]
         curvature[years:, :years] = curvature[:years, years:].T
         # Single precision is ample for Newton's steps, and a matrix times itself takes half the work.
         weighted = self._single * np.sqrt(bend @ fade**2, dtype=np.float32)[:, None]
@@ -92,12 +93,50 @@ def peak_of_quadratic(curvature: Floats, linear: Floats, upper: Floats | None = 
     free = np.linalg.solve(curvature, linear)
     if upper is None or np.all(free <= upper):
         return free
-    root = cholesky(curvature)
-    return lsq_linear(root, solve_triangular(root, linear, trans="T"), bounds=(-np.inf, upper), method="bvls").x
+    # The bounds' multipliers are a non-negative least-squares fit, which is smaller than the problem itself.
+    bounded = np.flatnonzero(np.isfinite(upper))
+    yielding = np.linalg.solve(curvature, np.eye(len(free))[:, bounded])
+    root = cholesky(yielding[bounded])
+    multipliers, _ = nnls(root, solve_triangular(root, (free - upper)[bounded], trans="T"), maxiter=100 * len(root))
+    peak = np.minimum(free - yielding @ multipliers, upper)
+    held = bounded[multipliers > 0]
+    peak[held] = upper[held]
+    return peak
+
+
+class Folds:
+    """Terms in parts. Each part's expansion `at` the last parameters is kept, for `held_out` and the next search."""
+
+    def __init__(self, parts: Sequence[YearlyTerms], at: Floats) -> None:
+        self.parts = parts
+        self.at = at
+        self.expansions = [part.expanded(at) for part in parts]
+
+    def log_likelihood(self, parameters: Floats) -> float:
+        """Of all the parts."""
+        return sum(part.log_likelihood(parameters) for part in self.parts)
+
+    def expanded(self, parameters: Floats) -> tuple[float, Floats, Floats]:
+        """As for `YearlyTerms`."""
+        if parameters is not self.at:
+            self.at = parameters
+            self.expansions = [part.expanded(parameters) for part in self.parts]
+        values, gradients, curvatures = zip(*self.expansions, strict=True)
+        return sum(values), sum(gradients), sum(curvatures)
+
+    def held_out(self, precision: Floats, upper: Floats) -> float:
+        """The log likelihood of each part, one Newton step toward the fit to the others."""
+        _, all_gradient, all_curvature = self.expanded(self.at)
+        total = 0.0
+        for part, (_, gradient, curvature) in zip(self.parts, self.expansions, strict=True):
+            others = all_curvature - curvature
+            linear = all_gradient - gradient + others @ self.at
+            total += part.log_likelihood(peak_of_quadratic(others + precision, linear, upper))
+        return total
 
 
 def penalised_peak(
-    terms: YearlyTerms, precision: Floats, centre: Floats, start: Floats, upper: Floats | None = None
+    terms: YearlyTerms | Folds, precision: Floats, centre: Floats, start: Floats, upper: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """The best parameters under a normal prior, and the curvature of the log posterior there."""
 
@@ -165,18 +204,6 @@ def _knots(values: Floats) -> Floats:
     return np.unique(np.quantile(values[values != 0], RANKS))
 
 
-def _held_out_likelihood(parts: Sequence[YearlyTerms], at: Floats, precision: Floats, upper: Floats) -> float:
-    """Of each fold, at parameters one Newton step from `at` toward the fit to the other folds."""
-    _, gradients, curvatures = zip(*(part.expanded(at) for part in parts), strict=True)
-    total = 0.0
-    for part, gradient, curvature in zip(parts, gradients, curvatures, strict=True):
-        others = sum(curvatures) - curvature
-        total += part.log_likelihood(
-            peak_of_quadratic(others + precision, sum(gradients) - gradient + others @ at, upper)
-        )
-    return total
-
-
 def _steps(terms: YearlyTerms, sizes: Sequence[int], signed: Sequence[bool], firm: Ints) -> list[Floats]:
     """Each covariate's rises from knot to knot, loosened for as long as that predicts held-out firms better."""
     differences = [np.diff(np.eye(size), axis=0) for size in sizes]
@@ -184,14 +211,14 @@ def _steps(terms: YearlyTerms, sizes: Sequence[int], signed: Sequence[bool], fir
     roughness = block_diag(np.zeros((terms.years, terms.years)), *bends)
     upper = np.concatenate([np.full(terms.years, np.inf), np.repeat(np.where(signed, 0, np.inf), sizes)])
     at: Floats = np.zeros(len(upper))
-    parts = [terms.take(firm % _FOLDS == fold) for fold in range(_FOLDS)]
     best = at
     best_score = -np.inf
     at[: terms.years] = np.log(terms.event.sum() / terms.exposure.sum())
+    folds = Folds([terms.take(firm % _FOLDS == fold) for fold in range(_FOLDS)], at)
     for stiffness in STIFFNESS:
         precision = stiffness * roughness + 0.01 * np.eye(len(at))
-        at, _ = penalised_peak(terms, precision, np.zeros(len(at)), at, upper)
-        score = _held_out_likelihood(parts, at, precision, upper)
+        at, _ = penalised_peak(folds, precision, np.zeros(len(at)), folds.at, upper)
+        score = folds.held_out(precision, upper)
         if score < best_score:
             break  # looser splines only follow the noise further
         best = at
@@ -219,7 +246,8 @@ def learn_shapes(
         for name, values in columns.items()
     ]
     design = np.hstack(blocks)
-    terms = YearlyTerms.of(risk.take(rows), design - design.mean(axis=0), weights)
+    design -= design.mean(axis=0)
+    terms = YearlyTerms.of(risk.take(rows), design, weights)
     found = _steps(terms, [block.shape[1] for block in blocks], [name in nonpositive for name in names], firm[rows])
     shapes = {}
     for name, steps in zip(names, found, strict=True):

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime, lsq_linear
 
 from cri_lib import calibrate, load_model, update_model
 from cri_lib.intensity.model import shapes_of
 from cri_lib.intensity.outcomes import follow_firms, risk_sets
 from cri_lib.intensity.selection import select
-from cri_lib.intensity.splines import YearlyTerms
+from cri_lib.intensity.splines import YearlyTerms, peak_of_quadratic
 from cri_lib.simulation.known_answer import PLANTED_BREAK, PLANTED_START, moving_panel, planted_choices
 
 
@@ -86,3 +88,12 @@ def test_selection_finds_the_planted_covariates_break_and_window():
 def test_selection_seldom_takes_anything_from_pure_noise():
     worlds = (moving_panel(500, 120, 6, seed=seed, effect=lambda _, values: 0 * values[:, 0]) for seed in range(10))
     assert sum(len(select(w.panel, w.events, w.covariates, w.end).path) > 0 for w in worlds) <= 2
+
+
+@given(st.integers(0, 1000))
+def test_the_peak_under_upper_bounds_is_scipys_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    design, target = rng.standard_normal((12, 8)), rng.standard_normal(12)
+    upper = np.where(rng.random(8) < 0.6, rng.normal(0, 0.2, 8), np.inf)
+    expected = lsq_linear(design, target, bounds=(-np.inf, upper), method="bvls").x
+    np.testing.assert_allclose(peak_of_quadratic(design.T @ design, design.T @ target, upper), expected, atol=1e-8)
