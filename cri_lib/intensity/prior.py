@@ -55,12 +55,14 @@ class Prior:
 
 def tamed(values: Floats) -> Floats:
     """A covariate without its far tails. Those are measured off the median, so that a rare dummy keeps its ones."""
-    median = np.median(values)
-    others = values[values != median]
+    ordered = np.sort(values)
+    median = (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+    others = ordered[ordered != median]
     if not len(others):
         return values
-    low = min(median, np.quantile(others, _TAIL, method="higher"))
-    high = max(median, np.quantile(others, 1 - _TAIL, method="lower"))
+    outer = int(np.ceil(_TAIL * (len(others) - 1)))
+    low = min(median, others[outer])
+    high = max(median, others[-1 - outer])
     return np.asarray(np.clip(values, low, high))
 
 
