@@ -81,10 +81,9 @@ def _links(
 
 
 def _stressed(today: pd.DataFrame, departures: pd.DataFrame, saved: ModelSet, rules: pd.DataFrame) -> pd.DataFrame:
-    """PDs with the covariates moved by the `departures` of each economy and kind of firm, within their bounds."""
-    moved = (
-        departures.reindex(pd.MultiIndex.from_frame(today[["economy", "financial"]])).fillna(0).set_index(today.index)
-    )
+    """PDs with the covariates moved by the `departures` of each economy, kind of firm and month, within bounds."""
+    keys = pd.MultiIndex.from_frame(today[["economy", "financial", "month_ahead"]])
+    moved = departures.reindex(keys).fillna(0).set_index(today.index)
     rows = today.assign(**{name: today[name] + moved[name] for name in (*OWN_SERIES, *FIRM_SPECIFIC)})
     for name in FIRM_SPECIFIC:
         # A covariate that does not apply to a firm is zero, which may lie outside the bounds.
@@ -116,9 +115,9 @@ def _along(
         moved = as_covariates(response, saved.transforms.level_months)
         direct = seen.loc[economy, OWN_SERIES]
         departures[economy, financial] = moved.set_index(dates).join(direct - direct.iloc[0])
-    by_date = pd.concat(departures)
-    months = [_stressed(today, by_date.xs(month, level=2), saved, rules).assign(date=month) for month in dates]
-    return pd.concat(months, ignore_index=True)[["firm_id", "date", *PD_COLUMNS]]
+    repeated = pd.concat([today.assign(month_ahead=month) for month in dates], ignore_index=True)
+    pds = _stressed(repeated, pd.concat(departures), saved, rules).assign(date=repeated["month_ahead"])
+    return pds[["firm_id", "date", *PD_COLUMNS]]
 
 
 def stress_test(
