@@ -188,6 +188,25 @@ def factorise(state: State, moving: Ints, first: int) -> None:
 
 
 @njit(**KERNEL)
+def strike_out(root: Floats, moving: Ints, place: int, count: int, turns: Floats) -> None:
+    """Take one of `count` weights out of `moving` and `root`. Givens rotations mend the rows that move up."""
+    cosine = turns[0]
+    sine = turns[1]
+    for r in range(place, count - 1):
+        moving[r] = moving[r + 1]
+        copy(root[r + 1, :place], root[r])
+        excess = root[r + 1, place]
+        for c in range(place, r):
+            entry = root[r + 1, c + 1]
+            root[r, c] = cosine[c] * excess + sine[c] * entry
+            excess = cosine[c] * entry - sine[c] * excess
+        entry = root[r + 1, r + 1]
+        root[r, r] = np.sqrt(excess**2 + entry**2)
+        cosine[r] = excess / root[r, r]
+        sine[r] = entry / root[r, r]
+
+
+@njit(**KERNEL)
 def unstandardise(root: Floats, step: Floats, count: int) -> None:
     """Turn a step of the moving weights from standardised units into their own, in place."""
     for r in range(count - 1, -1, -1):

@@ -37,6 +37,7 @@ from cri_lib.intensity.smc.stand_in import GivenRates, Quadratic, new_given_rate
 # can serve as a proposal for the exact likelihood.
 
 _RATE_STEPS = 3  # in each update of a rate
+_TIED_STEPS = 6  # in each of a signed curve or its jump, which hold each other back
 
 
 class _Workspace(NamedTuple):
@@ -111,24 +112,25 @@ def _slice_step(state: State, form: Form, moving: Ints, reach: float, scratch: F
 
 
 @njit(**KERNEL)
-def _choose_moving(j: int, layout: Layout, moving: Ints) -> tuple[int, int]:
-    """List the unconstrained weights, then curve j's; return how many come before curve j's, and in all.
+def _choose_moving(j: int, layout: Layout, work: _Workspace, unsigned: int) -> tuple[int, int]:
+    """Put curve j's weights after the other `unsigned` ones; return how many come before curve j's, and in all.
 
     A signed weight may sit on its bound, where it would block every large step. So those of other curves
     stay put, and each of curve j's joins half of the time.
     """
     form = layout.form
-    count = 0
-    for a in range(len(layout.curve)):
-        i = layout.curve[a]
-        if i != j and not form.sign[i] and form.free[i, layout.slot[a]]:
-            moving[count] = a
-            count += 1
-    others = count
+    moving = work.moving
+    others = unsigned
+    for place in range(unsigned - 1, -1, -1):
+        if layout.curve[moving[place]] == j:
+            gaussian.strike_out(work.state.root, moving, place, others, work.scratch)
+            others -= 1
+    count = others
     for a in range(len(layout.curve)):
         if layout.curve[a] == j and form.free[j, layout.slot[a]] and (not form.sign[j] or np.random.random() < 0.5):
             moving[count] = a
             count += 1
+    gaussian.factorise(work.state, moving[:count], others)
     return others, count
 
 
@@ -256,7 +258,8 @@ def _rate_step(
 
 
 @njit(**FAST)
-def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layout) -> None:
+def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layout) -> int:
+    """Set up a particle with all its unsigned weights moving, and return their number."""
     state = work.state
     size = len(layout.curve)
     linear = len(work.given.linear)
@@ -270,10 +273,29 @@ def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layou
         gaussian.fill_curve(state, work.given, layout, j, particle[j, LOG_DECAY], j + 1)
     copy_rows(state.loadings, work.trial.loadings, 0, size, state.loadings.shape[1])
     copy_rows(state.system, work.trial.system, 0, size, size + 1)
+    unsigned = 0
+    for a in range(size):
+        if not layout.form.sign[layout.curve[a]] and layout.form.free[layout.curve[a], layout.slot[a]]:
+            work.moving[unsigned] = a
+            unsigned += 1
+    gaussian.factorise(state, work.moving[:unsigned], 0)
+    return unsigned
 
 
 @njit(**KERNEL)
-def _update(particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout, Floats], reach: float) -> float:
+def _is_tied(i: int, form: Form) -> bool:
+    """Whether curve i is a signed one with a break, or the jump of such a curve."""
+    tied = False
+    for b in range(len(form.breaks.column)):
+        j = form.breaks.column[b]
+        tied |= form.sign[j] < 0 and (i == j or i == form.breaks.columns + b)
+    return tied
+
+
+@njit(**KERNEL)
+def _update(
+    particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout, Floats], unsigned: int, reach: float
+) -> float:
     """Update a random curve, and return the share of its Metropolis steps that were accepted."""
     layout = target[1]
     i = np.random.randint(len(particle))
@@ -282,18 +304,22 @@ def _update(particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout,
     is_rate = i >= len(work.given.linear)
     while is_rate and breaks.rates[b, 1] < i:
         b += 1
-    others, count = _choose_moving(breaks.columns + b if is_rate else i, layout, work.moving)
+    others, count = _choose_moving(breaks.columns + b if is_rate else i, layout, work, unsigned)
     moving = work.moving[:count]
     accepted = 0.0
-    gaussian.factorise(work.state, moving, 0)
-    _slice_step(work.state, layout.form, moving, reach, work.scratch)
-    if is_rate:
-        for _ in range(_RATE_STEPS):
-            accepted += _rate_step(particle, work, target, b, i, moving, others, reach) / _RATE_STEPS
-    else:
-        accepted += _decay_step(particle[i], work, layout, i, moving, others, reach)
-    _slice_step(work.state, layout.form, moving, reach, work.scratch)
-    return accepted
+    steps = _TIED_STEPS if _is_tied(i, layout.form) else 1
+    # Slice steps flank the others. Free weights can do without the first or the last, at even odds for reversibility.
+    skipped = -1 if layout.form.sign[i] < 0 else 2 * steps * np.random.randint(2)
+    for turn in range(2 * steps + 1):
+        if turn % 2 == 0:
+            if turn != skipped:
+                _slice_step(work.state, layout.form, moving, reach, work.scratch)
+        elif is_rate:
+            for _ in range(_RATE_STEPS):
+                accepted += _rate_step(particle, work, target, b, i, moving, others, reach) / _RATE_STEPS
+        else:
+            accepted += _decay_step(particle[i], work, layout, i, moving, others, reach)
+    return accepted / steps
 
 
 @njit(**THREADED)
@@ -311,9 +337,9 @@ def _move_particles(
     for k in particles:
         # numba's generator is per thread; a seed per particle makes results independent of the threads.
         np.random.seed(seeds[k])
-        _load(moved[k], work, stand_in, layout)
+        unsigned = _load(moved[k], work, stand_in, layout)
         for _ in range(updates):
-            accepted[k] += _update(moved[k], work, target, reach)
+            accepted[k] += _update(moved[k], work, target, unsigned, reach)
         for a in range(len(layout.curve)):
             moved[k, layout.curve[a], layout.slot[a]] = work.state.weights[a]
 

@@ -35,7 +35,7 @@ class Quadratic(NamedTuple):
     """`linear` is (columns, horizons) and `curvature` is (columns, columns, horizons), over all months.
 
     The two `keyed` arrays hold their rows for each break's column, spread over the key months: (breaks,
-    key months, horizons) and (breaks, key months, columns, horizons).
+    key months, horizons) and (breaks, columns, key months, horizons).
     """
 
     constant: float
@@ -85,33 +85,43 @@ def new_given_rates(stand_in: Quadratic) -> GivenRates:
 
 
 @njit(**KERNEL)
+def _sum_products(a: Floats, b: Floats, total: Floats) -> None:
+    """Write the sum of a * b over their rows. Four rows a pass spare most of the stores."""
+    left_over = len(a) % 4
+    for h in range(len(total)):
+        total[h] = 0
+    for q in range(left_over):
+        for h in range(len(total)):
+            total[h] += a[q, h] * b[q, h]
+    for q in range(left_over, len(a), 4):
+        x = a[q : q + 4]
+        y = b[q : q + 4]
+        for h in range(len(total)):
+            total[h] += x[0, h] * y[0, h] + x[1, h] * y[1, h] + x[2, h] * y[2, h] + x[3, h] * y[3, h]
+
+
+@njit(**KERNEL)
 def set_rates(given: GivenRates, stand_in: Quadratic, b: int, before: Floats, after: Floats) -> None:
     """Renew the terms of break b's jump for these rates by horizon."""
     breaks = stand_in.breaks
     (size, horizons) = given.linear.shape
     jump = breaks.columns + b
-    linear = given.linear[jump]
     curvature = given.curvature[jump]
-    for h in range(horizons):
-        linear[h] = 0
-    for j in range(size):
+    own = given.progress[b]
+    for q in range(len(own)):
+        fill_progress(before, after, breaks.returns[b], stand_in.key_months[q] - breaks.month[b], own[q])
+    _sum_products(own, stand_in.keyed_linear[b], given.linear[jump])
+    for j in range(breaks.columns):
+        _sum_products(own, stand_in.keyed_curvature[b, j], curvature[j])
+    for other in range(len(breaks.column)):
+        theirs = given.progress[other]
+        shared = stand_in.keyed_curvature[b, breaks.column[other]]
+        total = curvature[breaks.columns + other]
         for h in range(horizons):
-            curvature[j, h] = 0
-    for q in range(len(stand_in.key_months)):
-        own = given.progress[b, q]
-        keyed = stand_in.keyed_curvature[b, q]
-        fill_progress(before, after, breaks.returns[b], stand_in.key_months[q] - breaks.month[b], own)
-        for h in range(horizons):
-            linear[h] += own[h] * stand_in.keyed_linear[b, q, h]
-        for j in range(breaks.columns):
+            total[h] = 0
+        for q in range(len(own)):
             for h in range(horizons):
-                curvature[j, h] += own[h] * keyed[j, h]
-        for other in range(len(breaks.column)):
-            theirs = given.progress[other, q]
-            shared = keyed[breaks.column[other]]
-            total = curvature[breaks.columns + other]
-            for h in range(horizons):
-                total[h] += own[h] * theirs[h] * shared[h]
+                total[h] += own[q, h] * theirs[q, h] * shared[q, h]
     for j in range(size):
         for h in range(horizons):
             given.curvature[j, jump, h] = curvature[j, h]
@@ -288,7 +298,7 @@ class Expansion:
         curvature = self.curvature[first:stop]
         shares = calendar.shares[np.searchsorted(calendar.months, self.months[first:stop])]
         keyed = [
-            np.ascontiguousarray(np.tensordot(shares, terms[:, calendar.breaks.column], (0, 0)).swapaxes(0, 1))
+            np.ascontiguousarray(np.moveaxis(np.tensordot(shares, terms[:, calendar.breaks.column], (0, 0)), 0, -2))
             for terms in (linear, curvature)
         ]
         sums = float(self.constant[first:stop].sum()), linear.sum(axis=0), curvature.sum(axis=0)
