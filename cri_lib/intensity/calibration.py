@@ -24,7 +24,7 @@ from cri_lib.intensity.prior import Task, overlap, shrinkage, tamed, wide_prior
 from cri_lib.intensity.sample import EVENTS_ARE, Sample, poor_mixing, sample_of
 from cri_lib.intensity.smc.direct_sampler import sample_directly
 from cri_lib.intensity.smc.peaks import cloud_on, find_peaks, rival_peaks
-from cri_lib.intensity.smc.stand_in_sampler import TRAVELLERS, sample_with_stand_in
+from cri_lib.intensity.smc.stand_in_sampler import sample_pilot, sample_with_stand_in, travellers
 from cri_lib.intensity.splines import supported_floor
 from cri_lib.reference import DEFAULT
 
@@ -263,8 +263,8 @@ def _fit_intensity(
     task = Task(scaled, prior, sample.periods[kind], options.particles, f"fitting {label}")
     peaks = find_peaks(scaled, prior, rng) if breaks else []
     if peaks:
-        task = replace(task, on_peak=cloud_on(peaks[0], prior, TRAVELLERS, rng))
-    sampler = _SAMPLERS[options.sampler]
+        task = replace(task, on_peak=cloud_on(peaks[0], prior, travellers(options.particles), rng))
+    sampler = _SAMPLERS[options.sampler] if in_full or options.sampler == "direct" else sample_pilot
     found = _updated(earlier.in_units(1 / scale), task, sampler, rng) if earlier else sampler(task, rng)
     doubts = rival_peaks(peaks, copies, label)
     if in_full:

@@ -76,10 +76,11 @@ class TestWithoutOtherExits:
 
     def test_peaks_of_like_height_give_a_warning(self):
         def path(month):
-            return 2.2 * np.exp(-abs(month - 47) / 2) - 1.5 * np.exp(-abs(month - 47) / 25)
+            return 2.23 * np.exp(-abs(month - 47) / 2) - 1.5 * np.exp(-abs(month - 47) / 25)
 
-        with pytest.warns(FitWarning, match="Two peaks of like height"):
-            self.with_impulse(path)
+        for seed in range(3):
+            with pytest.warns(FitWarning, match="Two peaks of like height"):
+                self.with_impulse(path, seed)
 
 
 @given(st.integers(1, 30), st.integers(30, 3000))

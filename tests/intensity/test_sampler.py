@@ -3,6 +3,8 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from cri_lib import Break, FitWarning, Model, calibrate
@@ -13,6 +15,7 @@ from cri_lib.intensity.model import design_matrix
 from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
 from cri_lib.intensity.prior import Task, fitted_normal, wide_prior
 from cri_lib.intensity.smc import stand_in_sampler
+from cri_lib.intensity.smc.conditional_gaussian import strike_out
 from cri_lib.intensity.smc.direct_sampler import ExactBridge, propose_mixture
 from cri_lib.intensity.smc.moves import Guide, gaussian_move
 from cri_lib.intensity.smc.stand_in import calendar_of, expand
@@ -157,6 +160,22 @@ def test_gaussian_moves_sample_the_stand_in(weak_data, fitted):
     stand_in = stand_in_for(risk, curves(0 * draws[:1], prior.form.times), prior.form.breaks).scaled(0.5)
     moved, _ = gaussian_move(draws[:4000], stand_in, prior, rng, updates=50 * draws.shape[1])
     assert_same_distribution(moved, np.full(4000, 1 / 4000), draws, stand_in(curves(draws, prior.form.times)))
+
+
+@given(st.integers(0, 7), st.integers(0, 1000))
+def test_striking_out_a_weight_leaves_the_cholesky_factor_of_the_others(place, seed):
+    draws = np.random.default_rng(seed).standard_normal((8, 9))
+    root, moving = np.linalg.cholesky(precision := draws @ draws.T), np.arange(8)
+    strike_out(root, moving, place, 8, np.empty((2, 8)))
+    kept = np.delete(np.arange(8), place)
+    np.testing.assert_array_equal(moving[:7], kept)
+    np.testing.assert_allclose(root[:7, :7], np.linalg.cholesky(precision[np.ix_(kept, kept)]), atol=1e-10)
+
+
+def test_the_quick_sampler_of_refits_reaches_the_exact_posterior(weak_data):
+    risk, prior, _ = weak_data
+    found = stand_in_sampler.sample_pilot(Task(risk, prior, np.array([21]), 4000), np.random.default_rng(0))
+    assert_exact_posterior(found.parameters, found.weights, weak_data)
 
 
 @pytest.mark.parametrize("weak_data", [[]], indirect=True)

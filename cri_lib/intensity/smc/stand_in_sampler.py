@@ -41,6 +41,7 @@ from cri_lib.intensity.smc.stand_in import (
 
 _CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the cloud
 _EXACT_ESS_SHARE = 0.1
+_FIRST_UPDATES, _PILOT_UPDATES, _LAST_UPDATES = 30, 6, 12  # per curve
 
 
 def _usual_updates(curves: int) -> int:
@@ -102,11 +103,26 @@ class Journey:
         self.taken = target
         return np.full(len(weights), 1 / len(weights))
 
-    def exact_weights(self, rows: RiskSets, otherwise: Floats) -> Floats:
-        """Weights for the exact posterior of these rows, unless they would rest on too few particles."""
-        values = curves(self.parameters, self.prior.form.times)
-        weights = normalised(Likelihood(rows, self.prior.form.breaks)(values) - cast(Quadratic, self.taken)(values))
-        return weights if effective_size(weights) >= _EXACT_ESS_SHARE * len(weights) else otherwise
+    def exact_cloud(self, rows: RiskSets, calendar: Calendar) -> tuple[Floats, Floats] | None:
+        """Particles and weights for the exact posterior of these rows, unless they would rest on too few particles.
+
+        The stand-in was made for the end of the stretch. If it is poor here, copies move to a nearer one.
+        """
+        exact = Likelihood(rows, calendar.breaks)
+        times = self.prior.form.times
+
+        def weighted(parameters: Floats, stand_in: Quadratic) -> tuple[float, Floats, Floats]:
+            values = curves(parameters, times)
+            weights = normalised(exact(values) - stand_in(values))
+            return effective_size(weights) / len(weights), parameters, weights
+
+        best = weighted(self.parameters, cast(Quadratic, self.taken))
+        if best[0] < _CARRY_ESS_SHARE:
+            nearer = expand(rows, curves(self.parameters, times), calendar, at_mean=True).total()
+            updates = _PILOT_UPDATES * self.parameters.shape[1]
+            moved, _ = gaussian_move(self.parameters, nearer, self.prior, self.rng, updates=updates)
+            best = max(best, weighted(moved, nearer), key=lambda found: found[0])
+        return best[1:] if best[0] >= _EXACT_ESS_SHARE else None
 
 
 # Holding a stand-in to the exact likelihood: choosing where to expand it, and correcting what is left.
@@ -130,7 +146,7 @@ class Correction:
         self.exact = exact
         self.guide = Guide()
         self.stand_in: Quadratic = expansion.total()
-        self.calendar = expansion.calendar
+        self.expansion = expansion
 
     def evaluate(self, parameters: Floats) -> Cloud:
         values = curves(parameters, self.prior.form.times)
@@ -139,11 +155,57 @@ class Correction:
 
     def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> Move:
         points = _GUIDE_POINTS if len(cloud.gain) < 100 else _EXPANSION_POINTS
-        local = expand(self.risk, spread_of(cloud.parameters, self.prior, points, rng), self.calendar).total()
+        around = spread_of(cloud.parameters, self.prior, points, rng)
+        local = expand(self.risk, around, self.expansion.calendar).total()
         target = self.stand_in.scaled(1 - power).plus(local, power)
         cloud, rate = metropolis(self, cloud, power, self.guide.propose(cloud.parameters, target, self.prior, rng), rng)
         self.guide.adapt(rate)
         return Move(cloud, rate, rate)
+
+
+def _recentred(
+    risk: RiskSets,
+    prior: Prior,
+    calendar: Calendar,
+    pilot: Floats,
+    updates: int,
+    ess_share: float,
+    rng: np.random.Generator,
+) -> tuple[Correction, Cloud]:
+    """An expansion about one point, and the `pilot` spread over its posterior.
+
+    The point follows the pilot until that keeps `ess_share` of its ESS under the exact likelihood, or stops gaining.
+    """
+    exact = Likelihood(risk, calendar.breaks)
+    size = pilot.shape[1]
+
+    def settled(parameters: Floats, expansion: Expansion, updates: int) -> Floats:
+        return gaussian_move(parameters, expansion.total(), prior, rng, updates=updates * size)[0]
+
+    # A particle that fitted the earlier rows may be absurd for new ones, and Newton's method returns slowly from there.
+    starts = np.concatenate([plain_particle(risk, prior)[None], pilot[:_STARTS]])
+    start = starts[np.argmax(exact(curves(starts, prior.form.times)))]
+    expansion = expand_at_mode(risk, prior, calendar, start, 1 + _NEAR_MODE * risk.event.sum())
+    pilot = settled(pilot, expansion, updates)
+    typical = pilot
+    spread = np.inf
+    while True:
+        at_mean = expand(risk, curves(typical, prior.form.times), calendar, at_mean=True)
+        # Where the data say little, the stand-in can send the pilot where the likelihood is nil.
+        expansion = at_mean if at_mean.value > expansion.value - size else expansion
+        correction = Correction(risk, prior, expansion, exact)
+        cloud = correction.evaluate(pilot := settled(pilot, expansion, _PILOT_UPDATES))
+        # Moving the centre helps while the stand-in is merely in the wrong place.
+        earlier = spread
+        spread = float(np.ptp(np.quantile(cloud.gain, [0.25, 0.75])))
+        if _ess_share(cloud) >= ess_share or not _CLOSE < spread < earlier / 2:
+            return correction, cloud
+        typical = pilot[np.argsort(cloud.base + cloud.gain)[len(pilot) // 2 :]]
+        pilot = np.resize(typical, pilot.shape)
+
+
+def _ess_share(cloud: Cloud) -> float:
+    return effective_size(normalised(cloud.gain)) / len(cloud.gain)
 
 
 def centre(
@@ -162,34 +224,9 @@ def centre(
     pilot is tempered to the exact posterior and the derivatives are averaged over it. Their average
     vanishes there, so the stand-in's posterior then has the right mean even where it lacks the right shape.
     """
-    exact = Likelihood(risk, calendar.breaks)
-    size = pilot.shape[1]
-
-    def settled(parameters: Floats, expansion: Expansion) -> Floats:
-        return gaussian_move(parameters, expansion.total(), prior, rng, updates=updates * size)[0]
-
-    # A particle that fitted the earlier rows may be absurd for new ones, and Newton's method returns slowly from there.
-    starts = np.concatenate([plain_particle(risk, prior)[None], pilot[:_STARTS]])
-    start = starts[np.argmax(exact(curves(starts, prior.form.times)))]
-    expansion = expand_at_mode(risk, prior, calendar, start, 1 + _NEAR_MODE * risk.event.sum())
-    pilot = settled(pilot, expansion)
-    typical = pilot
-    spread = np.inf
-    while True:
-        at_mean = expand(risk, curves(typical, prior.form.times), calendar, at_mean=True)
-        # Where the data say little, the stand-in can send the pilot where the likelihood is nil.
-        expansion = at_mean if at_mean.value > expansion.value - size else expansion
-        correction = Correction(risk, prior, expansion, exact)
-        cloud = correction.evaluate(pilot := settled(pilot, expansion))
-        if effective_size(normalised(cloud.gain)) >= ess_share * len(pilot):
-            return expansion
-        # Moving the centre helps while the stand-in is merely in the wrong place.
-        earlier = spread
-        spread = float(np.ptp(np.quantile(cloud.gain, [0.25, 0.75])))
-        if not _CLOSE < spread < earlier / 2:
-            break
-        typical = pilot[np.argsort(cloud.base + cloud.gain)[len(pilot) // 2 :]]
-        pilot = np.resize(typical, pilot.shape)
+    correction, cloud = _recentred(risk, prior, calendar, pilot, updates, ess_share, rng)
+    if _ess_share(cloud) >= ess_share:
+        return correction.expansion
     pilot, _ = cross(correction, cloud, rng)
     return expand(risk, spread_of(pilot, prior, _EXPANSION_POINTS, rng), calendar)
 
@@ -198,12 +235,16 @@ def centre(
 
 REWEIGHT_ONLY_ESS_SHARE = 0.5
 _FEW_SURVIVORS = 0.05  # share of the ESS left by the correction
-TRAVELLERS = 64  # particles that go through the periods
+TRAVELLERS, _USUAL_CLOUD = 64, 1000  # particles
 _CHEAP_TERMS = 1e5  # an exact likelihood of so many costs about as much as a move
 _GROWTH = 4  # of the number of periods in each stretch
 _PILOT_PARTICLES = 48
 _PILOT_ESS_SHARE, _LAST_PILOT_ESS_SHARE = 0.5, 0.75
-_FIRST_UPDATES, _PILOT_UPDATES, _LAST_UPDATES = 30, 6, 12  # per curve
+
+
+def travellers(particles: int) -> int:
+    """How many go through the periods. Their copies keep some of their error, so a large cloud sends more."""
+    return TRAVELLERS + max(0, particles - _USUAL_CLOUD) // 4
 
 
 def _stretches(count: int, known: int) -> Iterator[range]:
@@ -245,16 +286,15 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[Journey, Exp
             for n in stretch:
                 target = target.plus(expansion.total(stops[n], stops[n + 1]))
                 weights = journey.go_to(target, NEW_DATA, may_reweight=0 < n < len(task.periods) - 1)
-                if terms[n] < _CHEAP_TERMS:
-                    weights = journey.exact_weights(risk.through(task.periods[n]), weights)
-                journey.trail.reached(journey.parameters, weights)
+                exact = terms[n] < _CHEAP_TERMS and journey.exact_cloud(risk.through(task.periods[n]), calendar)
+                journey.trail.reached(*exact or (journey.parameters, weights))
                 bar.update()
     return journey, expansion
 
 
 def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
     """Particles for Eq. 17 at the last period, and the estimates on the way."""
-    journey, expansion = _through_periods(replace(task, particles=min(task.particles, TRAVELLERS)), rng)
+    journey, expansion = _through_periods(replace(task, particles=min(task.particles, travellers(task.particles))), rng)
     prior = task.prior
     trail = journey.trail
     likelihood = Likelihood(task.risk, task.prior.form.breaks)
@@ -276,3 +316,20 @@ def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
             trail.crossed(CORRECTION, steps, task.particles)
             weights = np.full(task.particles, 1 / task.particles)
     return trail.posterior(parameters, weights, ess)
+
+
+def sample_pilot(task: Task, rng: np.random.Generator) -> Posterior:
+    """Particles for Eq. 17 from all the rows at once. A cloud as small as the pilot gains nothing by a journey."""
+    prior = task.prior
+    fresh = task.on_peak is None
+    pilot = prior.draw(task.particles, rng) if task.on_peak is None else rng.choice(task.on_peak, task.particles)
+    calendar = calendar_of(task.risk.month, prior.form.breaks)
+    updates = _FIRST_UPDATES if fresh else _PILOT_UPDATES
+    correction, cloud = _recentred(task.risk, prior, calendar, pilot, updates, _PILOT_ESS_SHARE, rng)
+    trail = Trail(prior.form, task.periods)
+    weights = normalised(cloud.gain)
+    if (ess := effective_size(weights)) >= REWEIGHT_ONLY_ESS_SHARE * task.particles:
+        return trail.posterior(cloud.parameters, weights, ess)
+    parameters, steps = cross(correction, cloud, rng)
+    trail.crossed(CORRECTION, steps, task.particles)
+    return trail.posterior(parameters, np.full(task.particles, 1 / task.particles), ess)
