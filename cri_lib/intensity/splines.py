@@ -122,7 +122,7 @@ class Folds:
             self.at = parameters
             self.expansions = [part.expanded(parameters) for part in self.parts]
         values, gradients, curvatures = zip(*self.expansions, strict=True)
-        return sum(values), sum(gradients), sum(curvatures)
+        return sum(values), np.sum(gradients, axis=0), np.sum(curvatures, axis=0)
 
     def held_out(self, precision: Floats, upper: Floats) -> float:
         """The log likelihood of each part, one Newton step toward the fit to the others."""
