@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numba import njit, prange
+from numba import njit
 from scipy.special import betainc, betaincinv
 
 from cri_lib._support.arrays import Flags, Floats, Ints, months_apart
@@ -85,32 +85,34 @@ def accuracy_ratio(scores: Floats, defaulted: Flags) -> float:
     return float(2 * (pd.Series(scores).rank()[defaulted].sum() - bad * (bad + 1) / 2) / (bad * good) - 1)
 
 
-@njit(parallel=True, cache=True)
-def _weighted_ratios(copies: Ints, firm: Ints, defaulted: Flags, last_of_tie: Flags) -> Floats:
-    """The accuracy ratio with so many `copies` of each firm, for each resample. Rows are in order of score."""
-    ratios = np.full(len(copies), np.nan)
-    for b in prange(len(copies)):
-        area = good = bad = tied_good = tied_bad = 0.0
-        for i in range(len(firm)):
-            tied_bad += copies[b, firm[i]] * defaulted[i]
-            tied_good += copies[b, firm[i]] * (not defaulted[i])
-            if last_of_tie[i]:
-                area += tied_bad * (good + tied_good / 2)
-                good = good + tied_good
-                bad = bad + tied_bad
-                tied_good = 0.0
-                tied_bad = 0.0
-        if good * bad > 0:
-            ratios[b] = 2 * area / (good * bad) - 1
-    return ratios
+@njit(cache=True)
+def _pairs_in_order(copies: Ints, firm: Ints, defaulted: Flags) -> Floats:
+    """For each resample of `copies` (firms, resamples), the pairs of rows in which a survivor precedes a defaulter."""
+    pairs = np.zeros(copies.shape[1])
+    survivors = np.zeros(copies.shape[1])
+    for i in range(len(firm)):
+        own = copies[firm[i]]
+        if defaulted[i]:
+            for b in range(len(own)):
+                pairs[b] += own[b] * survivors[b]
+        else:
+            for b in range(len(own)):
+                survivors[b] += own[b]
+    return pairs
 
 
 def resampled_ratios(scores: Floats, defaulted: Flags, firms: Any, seed: int, resamples: int = RESAMPLES) -> Floats:
     """Accuracy ratios of samples of firms drawn with replacement. A firm's rows stay together, since they overlap."""
     firm, names = pd.factorize(firms)
-    copies = np.random.default_rng(seed).multinomial(len(names), np.full(len(names), 1 / len(names)), resamples)
+    drawn = np.random.default_rng(seed).multinomial(len(names), np.full(len(names), 1 / len(names)), resamples)
+    copies = np.ascontiguousarray(drawn.T, np.int32)
     order = np.argsort(scores)
-    return _weighted_ratios(copies, firm[order], defaulted[order], np.append(np.diff(scores[order]) != 0, True))
+    tie = np.cumsum(scores[order] != np.roll(scores[order], 1))
+    # A tied pair is in order in one of these, and so counts half.
+    both_ways = (order[np.argsort(2 * tie + last, kind="stable")] for last in (defaulted[order], ~defaulted[order]))
+    twice_in_order = sum(_pairs_in_order(copies, firm[rows], defaulted[rows]) for rows in both_ways)
+    good, bad = (drawn @ np.bincount(firm[rows], minlength=len(names)) for rows in (~defaulted, defaulted))
+    return twice_in_order / np.where(good * bad > 0, good * bad, np.nan) - 1
 
 
 def ratio_with_interval(scores: Floats, defaulted: Flags, firms: Any, seed: int) -> tuple[float, float, float]:
