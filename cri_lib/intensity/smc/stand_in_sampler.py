@@ -128,6 +128,7 @@ class Journey:
 # Holding a stand-in to the exact likelihood: choosing where to expand it, and correcting what is left.
 
 _GUIDE_POINTS, _EXPANSION_POINTS = 8, 32
+_GOOD_ACCEPTANCE = 0.3
 _STARTS = 3
 _CLOSE = 2.0  # log points between the quartiles of the stand-in's error
 _NEAR_MODE = 0.002  # log points for each event term; the pilot's mean then takes the last step
@@ -136,8 +137,8 @@ _NEAR_MODE = 0.002  # log points for each event term; the pilot's mean then take
 class Correction:
     """The bridge from a stand-in to the exact likelihood.
 
-    Each move expands the likelihood afresh about the cloud: proposals from a poor stand-in would keep
-    pulling particles back to it.
+    The likelihood is expanded afresh about the cloud at each power, and while few moves are accepted: proposals
+    from a poor stand-in would keep pulling particles back to it.
     """
 
     def __init__(self, risk: RiskSets, prior: Prior, expansion: Expansion, exact: Callable[[Floats], Floats]) -> None:
@@ -147,6 +148,8 @@ class Correction:
         self.guide = Guide()
         self.stand_in: Quadratic = expansion.total()
         self.expansion = expansion
+        self.local = self.stand_in
+        self.suited: float | None = None  # the power at which `local` is known to guide well
 
     def evaluate(self, parameters: Floats) -> Cloud:
         values = curves(parameters, self.prior.form.times)
@@ -154,12 +157,14 @@ class Correction:
         return Cloud(parameters, self.exact(values) - approximate, approximate + self.prior.log_density(parameters))
 
     def move(self, cloud: Cloud, power: float, rng: np.random.Generator) -> Move:
-        points = _GUIDE_POINTS if len(cloud.gain) < 100 else _EXPANSION_POINTS
-        around = spread_of(cloud.parameters, self.prior, points, rng)
-        local = expand(self.risk, around, self.expansion.calendar).total()
-        target = self.stand_in.scaled(1 - power).plus(local, power)
+        if power != self.suited:
+            points = _GUIDE_POINTS if len(cloud.gain) < 100 else _EXPANSION_POINTS
+            around = spread_of(cloud.parameters, self.prior, points, rng)
+            self.local = expand(self.risk, around, self.expansion.calendar).total()
+        target = self.stand_in.scaled(1 - power).plus(self.local, power)
         cloud, rate = metropolis(self, cloud, power, self.guide.propose(cloud.parameters, target, self.prior, rng), rng)
         self.guide.adapt(rate)
+        self.suited = power if rate >= _GOOD_ACCEPTANCE else None
         return Move(cloud, rate, rate)
 
 
