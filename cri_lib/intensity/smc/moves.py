@@ -23,7 +23,7 @@ from cri_lib.intensity.curves import (
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.smc import conditional_gaussian as gaussian
 from cri_lib.intensity.smc.conditional_gaussian import Layout, State, copy, copy_rows
-from cri_lib.intensity.smc.stand_in import GivenRates, Quadratic, new_given_rates, set_all_rates, set_rates
+from cri_lib.intensity.smc.stand_in import GivenRates, Quadratic, new_given_rates, set_all_rates, set_rate
 
 # Markov moves for a quadratic stand-in times the prior.
 #
@@ -246,14 +246,13 @@ def _rate_step(
             for other in range(4):
                 odds -= 0.5 * layout.precision[i, slot, other] * (new[slot] * new[other] - old[slot] * old[other])
         _copy_jump(work.given, work.before_step, b, jump)
-        set_rates(work.given, stand_in, b, work.rates[breaks.rates[b, 0]], work.rates[breaks.rates[b, 1]])
+        set_rate(work.given, stand_in, b, i, work.rates[i])
         gaussian.fill_curve(work.trial, work.given, layout, jump, particle[jump, LOG_DECAY], len(work.given.linear))
         gaussian.fill_level_row(work.trial, work.given, layout, jump)
         if _carry_weights(work.state, work.trial, layout, jump, moving, others, odds):
             copy(new, old)
             return True
         _copy_jump(work.before_step, work.given, b, jump)
-    _fill_rate(old, layout.form, work.rate_scratch, work.rates[i])
     return False
 
 

@@ -70,26 +70,24 @@ class GivenRates(NamedTuple):
     linear: Floats
     curvature: Floats
     progress: Floats  # (breaks, key months, horizons)
+    change: Floats  # room for one break's change in progress
 
 
 def new_given_rates(stand_in: Quadratic) -> GivenRates:
-    """The part that no rate affects, for `set_rates` to complete."""
+    """The part that no rate affects, for `set_all_rates` to complete."""
     columns, horizons = stand_in.linear.shape
     size = columns + len(stand_in.keyed_linear)
-    given = GivenRates(
-        np.zeros((size, horizons)), np.zeros((size, size, horizons)), np.zeros_like(stand_in.keyed_linear)
-    )
+    keyed = stand_in.keyed_linear.shape
+    given = GivenRates(*map(np.zeros, [(size, horizons), (size, size, horizons), keyed, keyed[1:]]))
     given.linear[:columns] = stand_in.linear
     given.curvature[:columns, :columns] = stand_in.curvature
     return given
 
 
 @njit(**KERNEL)
-def _sum_products(a: Floats, b: Floats, total: Floats) -> None:
-    """Write the sum of a * b over their rows. Four rows a pass spare most of the stores."""
+def _add_products(a: Floats, b: Floats, total: Floats) -> None:
+    """Add each row of a * b. Four rows a pass spare most of the stores."""
     left_over = len(a) % 4
-    for h in range(len(total)):
-        total[h] = 0
     for q in range(left_over):
         for h in range(len(total)):
             total[h] += a[q, h] * b[q, h]
@@ -101,18 +99,28 @@ def _sum_products(a: Floats, b: Floats, total: Floats) -> None:
 
 
 @njit(**KERNEL)
-def set_rates(given: GivenRates, stand_in: Quadratic, b: int, before: Floats, after: Floats) -> None:
-    """Renew the terms of break b's jump for these rates by horizon."""
+def set_rate(given: GivenRates, stand_in: Quadratic, b: int, i: int, rate: Floats) -> None:
+    """Move the terms of break b's jump to new values of its rate curve i, which rules on one side of it or on both."""
     breaks = stand_in.breaks
     (size, horizons) = given.linear.shape
     jump = breaks.columns + b
     curvature = given.curvature[jump]
     own = given.progress[b]
-    for q in range(len(own)):
-        fill_progress(before, after, breaks.returns[b], stand_in.key_months[q] - breaks.month[b], own[q])
-    _sum_products(own, stand_in.keyed_linear[b], given.linear[jump])
+    turn = 0
+    for month in stand_in.key_months:
+        turn += month <= breaks.month[b]
+    first = 0 if i == breaks.rates[b, 0] else turn
+    stop = len(own) if i == breaks.rates[b, 1] else turn
+    change = given.change[first:stop]
+    for q in range(first, stop):
+        new = given.change[q]
+        old = own[q]
+        fill_progress(rate, rate, breaks.returns[b], stand_in.key_months[q] - breaks.month[b], new)
+        for h in range(horizons):
+            old[h], new[h] = new[h], new[h] - old[h]
+    _add_products(change, stand_in.keyed_linear[b, first:stop], given.linear[jump])
     for j in range(breaks.columns):
-        _sum_products(own, stand_in.keyed_curvature[b, j], curvature[j])
+        _add_products(change, stand_in.keyed_curvature[b, j, first:stop], curvature[j])
     for other in range(len(breaks.column)):
         theirs = given.progress[other]
         shared = stand_in.keyed_curvature[b, breaks.column[other]]
@@ -129,9 +137,17 @@ def set_rates(given: GivenRates, stand_in: Quadratic, b: int, before: Floats, af
 
 @njit(**FAST)
 def set_all_rates(given: GivenRates, stand_in: Quadratic, values: Floats) -> None:
-    """`set_rates` for every break, from a particle's (curves, horizons) values."""
-    for b in range(len(stand_in.breaks.column)):
-        set_rates(given, stand_in, b, values[stand_in.breaks.rates[b, 0]], values[stand_in.breaks.rates[b, 1]])
+    """Make the jumps' terms anew, from a particle's (curves, horizons) values."""
+    breaks = stand_in.breaks
+    for terms in (
+        given.linear[breaks.columns :].ravel(),
+        given.curvature[breaks.columns :].ravel(),
+        given.progress.ravel(),
+    ):
+        terms[:] = 0
+    for b in range(len(breaks.column)):
+        for i in range(breaks.rates[b, 0], breaks.rates[b, 1] + 1):
+            set_rate(given, stand_in, b, i, values[i])
 
 
 @njit(**THREADED)
@@ -152,7 +168,7 @@ def _fill_totals(particles: Ints, given: GivenRates, stand_in: Quadratic, values
 
 
 class Calendar(NamedTuple):
-    """The months of a sample, its key months, and `shares` (months, key months) that interpolate between them."""
+    """The months of a sample, its key months in order, and `shares` (months, key months) that interpolate between them."""
 
     months: Ints
     key_months: Floats
@@ -176,7 +192,8 @@ def calendar_of(month: Ints, breaks: Transitions) -> Calendar:
     keys = int(np.sum(np.abs(np.diag(upper)) > _KEY_MONTH_ERROR * 10))
     shares = np.empty((len(months), keys))
     shares[order] = solve_triangular(upper[:keys, :keys], upper[:keys]).T
-    return Calendar(months, months[order[:keys]].astype(float), shares, breaks)
+    rising = np.argsort(order[:keys])
+    return Calendar(months, months[order[rising]].astype(float), shares[:, rising], breaks)
 
 
 # One pass over the data: the likelihood's value, gradient and Hessian for each month and horizon.
