@@ -11,6 +11,7 @@ from typing import Self
 
 import psutil
 
+from cri_lib.measures.scoring import ModelSet
 from cri_lib.workflow.kernels import stop_forking, stop_kernels
 from cri_lib.workflow.notebooks import read_notebook
 from cri_lib.workflow.run_folder import MADE_BY
@@ -27,7 +28,8 @@ def needs(name: str, chapters: Mapping[str, Path]) -> list[str]:
     reads = read_notebook(chapters[name]).metadata.get("cri", {}).get("reads")
     if reads is None:
         return earlier
-    return [other for other in earlier if other in MADE_BY.values() and "main results" in reads]
+    makers = [other for other in earlier if other in MADE_BY.values()]
+    return [other for other in makers if "main results" in reads or ("models" in reads and other <= MADE_BY[ModelSet])]
 
 
 def in_lanes(needs_of: Mapping[str, Sequence[str]], work: Callable[[str], None], lanes: Callable[[], int]) -> None:
