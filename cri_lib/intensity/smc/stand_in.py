@@ -168,7 +168,7 @@ def _fill_totals(particles: Ints, given: GivenRates, stand_in: Quadratic, values
 
 
 class Calendar(NamedTuple):
-    """The months of a sample, its key months in order, and `shares` (months, key months) that interpolate between them."""
+    """The months of a sample, its rising key months, and `shares` (months, key months) to interpolate those."""
 
     months: Ints
     key_months: Floats
