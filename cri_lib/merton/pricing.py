@@ -5,7 +5,7 @@ With K the default point discounted for a year, x = log(V / K) and d = x / sigma
     E / K = exp(x) N(d) - N(d - sigma),
 
 so the money unit drops out. log(E / K) is increasing and concave in x, and Newton's method on it
-converges from anywhere. Near the root, Chebyshev's correction for the curvature spares about one step in three.
+converges from anywhere. With Chebyshev's correction for the curvature, a step leaves an error of about its cube.
 """
 
 import numpy as np
@@ -57,8 +57,6 @@ def imply_assets(log_equity: Floats, sigma: float, x: Floats, log_cdf: Floats, h
     for first in range(0, len(x), _CHUNK):
         days = slice(first, first + _CHUNK)
         for _ in range(100):
-            if (
-                _newton_step(log_equity[days], sigma, x[days], log_cdf[days], hazard[days])
-                < (2e-3 * min(sigma, 1.0)) ** 2
-            ):
+            size = _newton_step(log_equity[days], sigma, x[days], log_cdf[days], hazard[days])
+            if size < (2e-3 * min(sigma, 1.0)) ** 2:
                 break
