@@ -297,6 +297,16 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[Journey, Exp
     return journey, expansion
 
 
+def _corrected(correction: Correction, cloud: Cloud, ess: float, trail: Trail, rng: np.random.Generator) -> Posterior:
+    """The cloud reweighted to the exact posterior, or tempered to it if the first weights had too low an `ess`."""
+    count = len(cloud.gain)
+    if ess >= REWEIGHT_ONLY_ESS_SHARE * count:
+        return trail.posterior(cloud.parameters, normalised(cloud.gain), ess)
+    parameters, steps = cross(correction, cloud, rng)
+    trail.crossed(CORRECTION, steps, count)
+    return trail.posterior(parameters, np.full(count, 1 / count), ess)
+
+
 def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
     """Particles for Eq. 17 at the last period, and the estimates on the way."""
     journey, expansion = _through_periods(replace(task, particles=min(task.particles, travellers(task.particles))), rng)
@@ -310,17 +320,12 @@ def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
         copies = np.resize(arrived, (task.particles, *arrived.shape[1:]))
         parameters, _ = gaussian_move(copies, correction.stand_in, prior, rng, updates=updates)
         cloud = correction.evaluate(parameters)
-        weights = normalised(cloud.gain)
-        ess = effective_size(weights)
+        ess = effective_size(normalised(cloud.gain))
         if ess < _FEW_SURVIVORS * task.particles:
             # So few particles carry the weight that they must owe nothing to the travellers they were copied from.
             parameters, _ = gaussian_move(parameters, correction.stand_in, prior, rng, updates=4 * updates)
             cloud = correction.evaluate(parameters)
-        if ess < REWEIGHT_ONLY_ESS_SHARE * task.particles:
-            parameters, steps = cross(correction, cloud, rng)
-            trail.crossed(CORRECTION, steps, task.particles)
-            weights = np.full(task.particles, 1 / task.particles)
-    return trail.posterior(parameters, weights, ess)
+        return _corrected(correction, cloud, ess, trail, rng)
 
 
 def sample_pilot(task: Task, rng: np.random.Generator) -> Posterior:
@@ -331,10 +336,4 @@ def sample_pilot(task: Task, rng: np.random.Generator) -> Posterior:
     calendar = calendar_of(task.risk.month, prior.form.breaks)
     updates = _FIRST_UPDATES if fresh else _PILOT_UPDATES
     correction, cloud = _recentred(task.risk, prior, calendar, pilot, updates, _PILOT_ESS_SHARE, rng)
-    trail = Trail(prior.form, task.periods)
-    weights = normalised(cloud.gain)
-    if (ess := effective_size(weights)) >= REWEIGHT_ONLY_ESS_SHARE * task.particles:
-        return trail.posterior(cloud.parameters, weights, ess)
-    parameters, steps = cross(correction, cloud, rng)
-    trail.crossed(CORRECTION, steps, task.particles)
-    return trail.posterior(parameters, np.full(task.particles, 1 / task.particles), ess)
+    return _corrected(correction, cloud, effective_size(normalised(cloud.gain)), Trail(prior.form, task.periods), rng)
