@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from cri_lib.measures.accuracy import rejected_grades
 from cri_lib.workflow import cli
 from cri_lib.workflow.inclusions import inclusions
 from cri_lib.workflow.manifest import existing_manifest
@@ -61,6 +62,11 @@ def test_forecasts_out_of_time_rank_bankruptcies_and_lead_the_front_page(run):
     first = inclusions(run, existing_manifest(run))["headlines"].splitlines()[0]
     assert all(f"{pooled[name]:.3f}" in first for name in ("accuracy_ratio", "lower", "upper"))
     assert f"{pooled['predicted_over_realised']:.2f}" in first
+
+
+def test_no_grade_is_rejected_out_of_time(run):
+    grades = result(run, "walk_forward_by_grade")
+    assert len(grades) > 15 and rejected_grades(grades) == []
 
 
 def test_firms_with_statements_get_a_dtd_and_banks_a_rank(run):

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cri_lib._support.arrays import month_end
 from cri_lib.covariates.names import ECONOMY_TERM, label
 from cri_lib.figures import page, plots
-from cri_lib.intensity.model import Model
+from cri_lib.intensity.model import Model, frailty_of
 from cri_lib.reference import DEFAULT, group_name
 
 _AHEAD = "Forward starting time (years)"
@@ -136,6 +137,22 @@ def breaks(
             true = pd.Series([truth(date)[one.covariate].iloc[row] for date in dates], dates)
             plots.lines(panel, {"Truth": true}, color=plots.BLACK, linestyle="--")
         panel.axvline(when, color=plots.GREY, linestyle=":", label="Break")
+    return plots.finish(figure, ax=ax)
+
+
+def frailties(models: Mapping[str, Model], *, ax: plots.Where = None) -> Figure | None:
+    """The factor on the coming period's default intensity, as it was filtered at each date."""
+    paths = {
+        group_name(group): pd.Series(np.exp(found.log_factors)[:, 0], month_end(np.array(found.months)))
+        for group, model in models.items()
+        if (found := frailty_of(model))
+    }
+    if not paths:
+        page.say("No model of this run has a frailty.")
+        return None
+    figure, (axes,) = plots.canvas(ax=ax)
+    plots.lines(axes, paths, "Date of the prediction", "Factor on the intensity")
+    axes.axhline(1, color=plots.GREY, linestyle=":")
     return plots.finish(figure, ax=ax)
 
 

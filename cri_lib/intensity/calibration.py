@@ -15,6 +15,7 @@ from cri_lib._support.tempering import resample
 from cri_lib.errors import FitWarning, InputError, suggest
 from cri_lib.inputs.doubts import coded_blanks, warn_of
 from cri_lib.intensity.curves import INTERCEPT, Break, form_of
+from cri_lib.intensity.frailty import filter_frailty
 from cri_lib.intensity.inference import Recursion, joined, outdated, sandwich_of
 from cri_lib.intensity.model import Model, options_of, posterior_of
 from cri_lib.intensity.model_file import FitOptions
@@ -49,6 +50,7 @@ def calibrate(
     sampler: str = "stand_in",
     prior_deviation: float = 5.0,
     smooth: Iterable[str] = (),
+    frailty: bool = False,
 ) -> Model:
     """Fit forward default and other-exit intensities, exp(beta(h) . (1, x)) a year, by tempered SMC.
 
@@ -72,6 +74,8 @@ def calibrate(
         smooth: Covariates whose effect may bend. Each gets a spline on its ranks, learnt before the curves and
             shared by all horizons; `Model.explain` shows it. Coefficients then apply to the bent covariate, and
             their intervals take the spline as known. The default intensity then also has a `Model.floor`.
+        frailty: Raise or lower the default intercept at each date by the defaults until then that the covariates
+            did not foresee. The shift fades with the horizon, and intervals take it as known.
 
     Raises:
         InputError: For unusable tables or arguments, and for too few defaults. A usable but doubtful fit
@@ -100,6 +104,7 @@ def calibrate(
         sampler=sampler,
         prior_deviation=prior_deviation,
         smooth=_names(smooth),
+        frailty=frailty,
     )
     return _checked_fit(panel, events, last_date, periods_per_year, options)
 
@@ -219,10 +224,9 @@ def fit(
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     shape = sample.covariates, options.horizons, int(per_year), end
-    model = Model(*shape, sample.counts, tuple(notes), options, posteriors, sample.breaks, sample.shapes)
-    if not options.smooth:
-        return model
-    return replace(model, floor=supported_floor(sample.risks[DEFAULT], sample.firm, posteriors[DEFAULT]))
+    floor = supported_floor(sample.risks[DEFAULT], sample.firm, posteriors[DEFAULT]) if options.smooth else 0.0
+    frailty = filter_frailty(sample.risks[DEFAULT], posteriors[DEFAULT]) if options.frailty else None
+    return Model(*shape, sample.counts, tuple(notes), options, posteriors, sample.breaks, sample.shapes, floor, frailty)
 
 
 def _reusable(earlier: Model, sample: Sample, kind: str, options: FitOptions) -> Posterior | None:

@@ -45,6 +45,9 @@ class CalibrationOptions(CovariateOptions):
         description="Structural breaks in place of a group's own: {india: [{covariate: intercept, date: 2016-05-31}]}",
     )
     smooth_effects: bool = Field(default=False, description="Let the effects of firm-specific covariates bend")
+    frailty: bool = Field(
+        default=False, description="Let the level of PDs follow recent defaults that the covariates did not foresee"
+    )
     automatic_selection: bool = Field(
         default=False, description="Choose each group's covariates, breaks and window by out-of-time likelihood"
     )
@@ -237,7 +240,7 @@ def _fit_options(group: str, rows: pd.DataFrame, cleaned: Cleaned, options: Cali
             smooth=[name for name in names if options.smooth_effects and name.startswith((*FIRM_SPECIFIC, *own))],
             breaks=options.breaks.get(group, usual),
             horizons=-(-options.horizons * cleaned.periods_per_year // 12),
-            **options.model_dump(include={"seed", "particles", "sampler", "prior_deviation"}),
+            **options.model_dump(include={"seed", "particles", "sampler", "prior_deviation", "frailty"}),
         )
     except InputError as error:
         raise InputError(f"{group}: {error}") from None

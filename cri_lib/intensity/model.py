@@ -15,6 +15,7 @@ from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.doubts import coded_blanks, warn_of
 from cri_lib.intensity import model_file
 from cri_lib.intensity.curves import INTERCEPT, REPORT_NAMES, Break, curve_names, curves
+from cri_lib.intensity.frailty import Frailty
 from cri_lib.intensity.inference import Recursion, half_widths
 from cri_lib.intensity.likelihood import cumulative_pd
 from cri_lib.intensity.posterior import Posterior
@@ -60,6 +61,7 @@ class Model:
     breaks: Mapping[str, tuple[Break, ...]] = field(repr=False)
     _shapes: Mapping[str, Mapping[str, Shape]] = field(repr=False)
     floor: float = field(default=0.0, repr=False)
+    _frailty: Frailty | None = field(default=None, repr=False)
 
     @property
     def extrapolated_after(self) -> int:
@@ -70,7 +72,7 @@ class Model:
         """Cumulative PDs (report Eq. 9): a row per row of `panel`, a column per horizon in periods.
 
         Horizons may lie past `extrapolated_after`. A row with a blank covariate gets NaN. A model with breaks
-        also needs each row's `date`.
+        or a frailty also needs each row's `date`.
         """
         periods = _periods(horizons)
         panel, index = self._rows(panel)
@@ -98,8 +100,8 @@ class Model:
     def coefficients(self, intensity: str = DEFAULT, *, date: Any = None) -> pd.DataFrame:
         """The curves that `predict` uses, in the covariates' own units, for intensities per year.
 
-        A row per forward period, labelled by the years until it starts. With breaks, these are the curves
-        for a prediction made on `date`, which is `end` unless given.
+        A row per forward period, labelled by the years until it starts. With breaks or a frailty, these are the
+        curves for a prediction made on `date`, which is `end` unless given.
         """
         times = self._times(self.horizons)
         values = mean_curves(self, intensity, times, np.array([self._month(date)]))[0]
@@ -315,6 +317,11 @@ def shapes_of(model: Model, intensity: str = DEFAULT) -> Mapping[str, Shape]:
     return model._shapes.get(intensity, {})
 
 
+def frailty_of(model: Model) -> Frailty | None:
+    """The hidden common factor, if the model has one."""
+    return model._frailty
+
+
 def design_of(model: Model, panel: pd.DataFrame, intensity: str = DEFAULT) -> Floats:
     """What the coefficients of one intensity multiply."""
     return bent(design_matrix(panel, model.covariates), model.covariates, shapes_of(model, intensity))
@@ -329,15 +336,19 @@ def posterior_of(model: Model, intensity: str = DEFAULT) -> Posterior:
 
 def mean_curves(model: Model, intensity: str, times: Floats, months: Floats) -> Floats:
     """Coefficients (months, times, 1 + covariates) at any forward starting times, for any fractional months."""
-    return _padded(posterior_of(model, intensity).mean_curves(times, months), model)
+    values = _padded(posterior_of(model, intensity).mean_curves(times, months), model)
+    if model._frailty and intensity == DEFAULT:
+        values[:, :, 0] += model._frailty(times, months)
+    return values
 
 
 def _rows_by_month(model: Model, panel: pd.DataFrame) -> Mapping[Any, Ints | slice]:
-    """Without breaks, all rows share their coefficients."""
-    if not any(model.breaks.values()):
+    """Without breaks or a frailty, all rows share their coefficients."""
+    if not any(model.breaks.values()) and not model._frailty:
         return {0.0: slice(None)}
     if "date" not in panel:
-        raise InputError("This model has structural breaks, so its PDs depend on the date. Add a column 'date'.")
+        cause = "a frailty" if model._frailty else "structural breaks"
+        raise InputError(f"This model has {cause}, so its PDs depend on the date. Add a column 'date'.")
     return pd.Series(0, range(len(panel))).groupby(fractional_month(checks.dates(panel, "panel"))).indices
 
 

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, NonNegativeInt, 
 from cri_lib._support.arrays import Floats
 from cri_lib._support.storage import Stored
 from cri_lib.intensity.curves import Break, curve_names, transitions_of
+from cri_lib.intensity.frailty import Frailty
 from cri_lib.intensity.inference import RECORDED_MONTHS, Recursion, Sandwich, thinned
 from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, PATH_COLUMNS, Posterior
 from cri_lib.intensity.splines import Shape
@@ -36,6 +37,7 @@ class FitOptions(BaseModel):
     breaks: tuple[Break, ...] = ()
     long_run: tuple[str, ...] = ()
     smooth: tuple[str, ...] = ()
+    frailty: bool = False
     sampler: Literal["stand_in", "direct"]
     prior_deviation: FiniteFloat = Field(gt=0)
 
@@ -128,6 +130,7 @@ class _StoredModel(Stored):
     counts: dict[str, int]
     notes: tuple[str, ...]
     floor: FiniteFloat = Field(default=0.0, ge=0)
+    frailty: Frailty | None = None
     options: FitOptions
     intensities: dict[Literal["default", "other_exit"], _StoredPosterior]
 
@@ -185,17 +188,18 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         }
         for name, posterior in fields["_posteriors"].items()
     }
-    stored = _StoredModel.model_validate({**fields, "options": fields["_options"], "intensities": intensities})
-    stored.write(Path(path))
+    private = {"options": fields["_options"], "frailty": fields["_frailty"], "intensities": intensities}
+    _StoredModel.model_validate({**fields, **private}).write(Path(path))
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A stored model's fields."""
     stored = _StoredModel.read(Path(path))
     return {
-        **stored.model_dump(exclude={"options", "intensities"}),
+        **stored.model_dump(exclude={"options", "frailty", "intensities"}),
         "end": pd.Timestamp(stored.end),
         "_options": stored.options,
+        "_frailty": stored.frailty,
         "_posteriors": {
             name: one.restored(stored.covariates, stored.horizons) for name, one in stored.intensities.items()
         },

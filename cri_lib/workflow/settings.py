@@ -44,6 +44,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "leave_out_shells": True,
         "starting_delta": 0.5,
         "smooth_effects": True,
+        "frailty": True,
         "horizons": 36,
         "groups": {"north_america": {"leave_out": "index_return|rate", "aggregate_dtd": False}},
         "breaks": {"north_america": []},
