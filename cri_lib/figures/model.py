@@ -148,7 +148,6 @@ def frailties(models: Mapping[str, Model], *, ax: plots.Where = None) -> Figure 
         if (found := frailty_of(model))
     }
     if not paths:
-        page.say("No model of this run has a frailty.")
         return None
     figure, (axes,) = plots.canvas(ax=ax)
     plots.lines(axes, paths, "Date of the prediction", "Factor on the intensity")
