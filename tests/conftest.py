@@ -12,8 +12,9 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Keep each folder's tests in one process, so that their costly fixtures are made once."""
-    longest = ["workflow", "intensity", "pipeline"]
-    items.sort(key=lambda item: [*longest, item.path.parent.name].index(item.path.parent.name))
+    # The readers need no kernels, so one process tests them while the other compiles.
+    first = ["workflow", "inputs", "intensity", "pipeline"]
+    items.sort(key=lambda item: [*first, item.path.parent.name].index(item.path.parent.name))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 

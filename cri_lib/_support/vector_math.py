@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
@@ -22,10 +22,17 @@ FAST: dict[str, Any] = {
     "error_model": "numpy",
     "cache": True,
     "forceinline": True,
+    "no_cfunc_wrapper": True,
 }
 THREADED: dict[str, Any] = {**FAST, "nogil": True}
+# For a long function with one caller, whose machine code would otherwise be made for both.
+PASTED: dict[str, Any] = {**FAST, "inline": "always"}
+# For functions that only compiled ones call. An entry from Python can take longer to compile than the function itself,
+# so these have none: Python runs them as written.
+inner = register_jitable(**FAST | {"cache": False})
 # For functions that allocate nothing: without reference counts, threads have nothing to contend for.
-KERNEL: dict[str, Any] = {**FAST, "_nrt": False}
+UNCOUNTED: dict[str, Any] = {"_nrt": False}
+kernel = register_jitable(**FAST | UNCOUNTED | {"cache": False})
 _INLINED = {**FAST, "fastmath": {"contract", "nsz"}}
 
 

@@ -11,7 +11,7 @@ from pydantic import field_validator
 from cri_lib._support.arrays import Flags, Floats, Ints, month_number
 from cri_lib._support.checks import Options, one_date
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, KERNEL, THREADED, exp
+from cri_lib._support.vector_math import FAST, THREADED, exp, kernel
 
 # Nelson-Siegel curves: each coefficient as a function of the forward starting time (report Eq. 15).
 #
@@ -157,7 +157,7 @@ def curve_names(breaks: Sequence[Break], covariates: Sequence[str]) -> list[str]
     return [INTERCEPT, *covariates, *(f"{one.name} jump" for one in breaks), *rates]
 
 
-@njit(**KERNEL)
+@kernel
 def fill_progress(before: Floats, after: Floats, returns: bool, months_since: float, progress: Floats) -> None:
     """Write, by horizon, how far a break with these rates has gone."""
     years = months_since / 12
@@ -262,7 +262,7 @@ def form_of(
     return Form(np.asarray(times, dtype=float), int(np.sum(times < MONOTONE_YEARS - 1e-9)), free, sign, transitions)
 
 
-@njit(**KERNEL)
+@kernel
 def curve_allowed(
     start: float, tail: float, start_loading: Floats, tail_loading: Floats, early: int, sign: int
 ) -> bool:
@@ -278,7 +278,7 @@ def curve_allowed(
     return not (rises and falls)
 
 
-@njit(**KERNEL)
+@kernel
 def jumps_keep_sign(j: int, weights: Floats, loadings: Floats, breaks: Transitions) -> bool:
     """Whether non-positive curve j stays so at every fitted horizon, however far its breaks have gone.
 

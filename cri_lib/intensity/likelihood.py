@@ -7,7 +7,7 @@ from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints, group_starts
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, THREADED, exp, exp2_single, log
+from cri_lib._support.vector_math import THREADED, exp, exp2_single, inner, log
 from cri_lib.intensity.curves import Transitions, shifts
 from cri_lib.intensity.outcomes import RiskSets
 
@@ -23,7 +23,7 @@ _STRIDE = 16  # rows to a turn of the SIMD loop
 _BATCH = 64  # particles between progress reports
 
 
-@njit(**FAST)
+@inner
 def _add_four_covariates(tile: Floats, rows: int, j: int, a: Floats, b: Floats, sum_a: Floats, sum_b: Floats) -> None:
     # Four covariates for two particles: enough multiplications per load, and few enough registers.
     x0 = tile[j]
@@ -91,7 +91,7 @@ def _sum_survivals(
         totals[b] = total_b
 
 
-@njit(**FAST)
+@inner
 def _sum_event_terms(log_mean: Floats) -> float:
     total = 0.0
     for r in range(len(log_mean)):

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from numba import njit
-from scipy.interpolate import PchipInterpolator
-from scipy.optimize import minimize
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from cri_lib._support.arrays import TRADING_DAYS_PER_YEAR, Floats, Ints, month_number
 from cri_lib._support.parallel import each, in_threads
 from cri_lib._support.tempering import Cloud, Move, Step, cross, metropolis
-from cri_lib._support.vector_math import FAST, THREADED, log
+from cri_lib._support.vector_math import FAST, THREADED, inner, log
 from cri_lib.errors import InputError
 from cri_lib.merton.estimation import MIN_POOL
 from cri_lib.merton.likelihood import (
@@ -54,7 +53,7 @@ class Sector(NamedTuple):
     day: Ints
 
 
-@njit(**FAST)
+@inner
 def _firm_terms(sector: Sector, firm: int, own: Floats, delta: float, window: Floats, shares: Floats) -> float:
     """The terms that involve one firm alone. Its k z and k^2 of each day are written to `shares`."""
     count = sector.counts[firm]
@@ -86,7 +85,7 @@ def _firm_terms(sector: Sector, firm: int, own: Floats, delta: float, window: Fl
     return value
 
 
-@njit(**FAST)
+@inner
 def _common_terms(sums: Floats) -> float:
     value = 0.0
     for t in range(sums.shape[1]):
@@ -219,9 +218,9 @@ class _Bridge:
         at = np.column_stack([np.log(_each_alone(sector, _DELTAS[:1])[0]), np.full(len(sector.counts), 0.5)]).ravel()
         for delta in _DELTAS:
             limits = _BOUNDS * len(sector.counts)
-            fits.append(minimize(_cost, at, (sector, delta), "L-BFGS-B", True, bounds=limits, tol=1e-8))
+            fits.append(scipy.optimize.minimize(_cost, at, (sector, delta), "L-BFGS-B", True, bounds=limits, tol=1e-8))
             at = fits[-1].x
-        self.centre = PchipInterpolator(_DELTAS, [fit.x for fit in fits])
+        self.centre = scipy.interpolate.PchipInterpolator(_DELTAS, [fit.x for fit in fits])
         heights = log_posterior(sector, self.centre(_FINE[5::10]).reshape(100, -1, 2), _FINE[5::10].copy())
         # Flatter than the profile, and never zero, so that no delta is ruled out.
         self.density = np.repeat(np.exp(0.6 * (heights - heights.max())) + 1e-4, 10)

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
-from cri_lib._support.vector_math import FAST, THREADED, exp, log
+from cri_lib._support.vector_math import FAST, PASTED, THREADED, exp, inner, log
 from cri_lib.merton.pricing import imply_assets
 
 # The transformed-data likelihood of a window of market caps (report Eq. 36), and its maximum.
@@ -61,7 +61,7 @@ def invert(window: Floats, days: int, sigma: float, delta: float) -> None:
         put[t] = ceiling[t] - x[t]
 
 
-@njit(**FAST)
+@inner
 def _co_scatter(window: Floats, days: int, a: int, b: int) -> float:
     """sum(Ra Rb / h) - sum(Ra) sum(Rb) / sum(h) for the changes of rows a and b."""
     u = window[a]
@@ -73,7 +73,7 @@ def _co_scatter(window: Floats, days: int, a: int, b: int) -> float:
     return total - (u[days - 1] - u[0]) * (v[days - 1] - v[0]) / (clock[days - 1] - clock[0])
 
 
-@njit(**FAST)
+@inner
 def _jacobian_by_sigma(window: Floats, days: int, sigma: float) -> tuple[float, float, float]:
     """sum(w + log N(d)) after the first day with two derivatives; fills those of w."""
     x = window[X]
@@ -101,7 +101,7 @@ def _jacobian_by_sigma(window: Floats, days: int, sigma: float) -> tuple[float, 
     return value, by_s, by_ss
 
 
-@njit(**FAST)
+@inner
 def _jacobian_by_delta(window: Floats, days: int, sigma: float) -> tuple[float, float, float]:
     """The same sum's derivatives by delta, by sigma and delta, and by delta twice; fills those of w."""
     x = window[X]
@@ -165,7 +165,7 @@ def first_sigma(window: Floats, days: int, delta: float) -> float:
     return min(max(sigma, SIGMA_BOUNDS[0]), SIGMA_BOUNDS[1])
 
 
-@njit(**FAST)
+@inner
 def _ascent_step(at: Derivatives, down: float, up: float) -> tuple[float, float]:
     """Newton's step in (log sigma, delta), with delta's between `down` and `up`."""
     _, by_u, by_uu, by_d, by_ud, by_dd = at
@@ -228,7 +228,7 @@ OK, TOO_FEW_DAYS, NO_VALID_DAY, NO_DELTA, NO_VARIATION, NOT_CONVERGED = range(le
 MONTH, FIRST, OWN_FIRST, STOP = range(4)
 
 
-@njit(**FAST)
+@inner
 def _gather(days: Floats, expires: Ints, month: Ints, window: Floats, source: Ints) -> int:
     count = 0
     for t in range(month[FIRST], month[STOP]):
@@ -240,13 +240,13 @@ def _gather(days: Floats, expires: Ints, month: Ints, window: Floats, source: In
     return count
 
 
-@njit(**FAST)
+@inner
 def _keep_guesses(days: Floats, window: Floats, source: Ints, count: int) -> None:
     for c in range(count):
         days[PUT, source[c]] = window[PUT, c]
 
 
-@njit(**FAST)
+@njit(**PASTED)
 def _best_in_band(window: Floats, count: int, sigma: float, previous: float) -> tuple[float, float]:
     """The likelihood often peaks at an end of delta's range, and at times at both, so look at the ends too."""
     fresh = np.isnan(previous)

@@ -13,7 +13,7 @@ from numba import njit
 from scipy.special import ndtr
 
 from cri_lib._support.arrays import Floats
-from cri_lib._support.vector_math import FAST, exp, log, normal_cdf
+from cri_lib._support.vector_math import FAST, exp, inner, log, normal_cdf
 
 LONG_TERM_SHARE = 0.5
 _CHUNK = 64  # days iterated together: long enough for SIMD, short enough that a hard day delays few
@@ -27,7 +27,7 @@ def equity_value(assets: Floats, default_point: Floats, rate: Floats | float, si
     return assets * ndtr(d) - strike * ndtr(d - sigma)
 
 
-@njit(**FAST)
+@inner
 def _newton_step(log_equity: Floats, sigma: float, x: Floats, log_cdf: Floats, hazard: Floats) -> float:
     size = 0.0
     for t in range(len(x)):

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from numba import njit
-from scipy.optimize import brentq
 
 from cri_lib._support.arrays import Floats, Ints, group_starts
 from cri_lib._support.checks import numbers_within
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, THREADED
+from cri_lib._support.vector_math import FAST, THREADED, inner
 from cri_lib.errors import FitWarning, InputError
 
 _ROUNDS, _FEW_STEPS, _MANY_STEPS = 400, 8, 50
@@ -32,7 +32,7 @@ class _Pattern(NamedTuple):
     mirror: Ints
 
 
-@njit(**FAST)
+@inner
 def _product(correlation: Floats, pattern: _Pattern, values: Floats, i: int, j: int) -> float:
     """Entry (i, j) of S W."""
     total = 0.0
@@ -252,6 +252,6 @@ def sparsest_network(correlation: Floats) -> tuple[Floats, float]:
         last = penalty
         penalty = _near(penalty + step, penalty)
         stride = 2 * stride
-    brentq(margin, last, penalty, xtol=PENALTY_TOLERANCE)
+    scipy.optimize.brentq(margin, last, penalty, xtol=PENALTY_TOLERANCE)
     assert best is not None
     return partial_correlations(best[1]), float(best[0])

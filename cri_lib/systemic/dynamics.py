@@ -9,7 +9,7 @@ from scipy.linalg import LinAlgError, cholesky
 
 from cri_lib._support.arrays import Floats, Ints
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, THREADED
+from cri_lib._support.vector_math import THREADED, inner
 from cri_lib.systemic.factors import Factors
 
 # The adaptive lasso of Zou (2006) with cross-validation, for many short regressions (report 7.1, step e).
@@ -19,7 +19,7 @@ _SHARES = np.geomspace(2, 2e-4, 20)  # the penalties tried, as shares of the var
 _RIDGE = 1e-3  # in the first estimate, since an economy's factor may be the global one
 
 
-@njit(**FAST)
+@inner
 def descend(gram: Floats, moment: Floats, thresholds: Floats, slopes: Floats, tolerance: float) -> None:
     """Improve `slopes` in place to the minimum of b' gram b / 2 - moment . b + thresholds . |b|."""
     for _ in range(10_000):
@@ -35,37 +35,66 @@ def descend(gram: Floats, moment: Floats, thresholds: Floats, slopes: Floats, to
             return
 
 
-@njit(**FAST)
-def _path(x: Floats, y: Floats, penalties: Floats, tolerance: float) -> Floats:
-    """An intercept and slopes for each penalty. Each slope's own is that over the size of its first estimate."""
-    centre = x.sum(axis=0) / len(x)
-    size = x.shape[1]
-    centred = x - centre
-    gram = centred.T @ centred / len(x)
-    moment = centred.T @ (y - y.mean()) / len(x)
-    weights = 1 / np.maximum(np.abs(np.linalg.solve(gram + _RIDGE * np.eye(size), moment)), 1e-12)
-    fits = np.empty((len(penalties), 1 + size))
-    slopes = np.zeros(size)
-    for n, penalty in enumerate(penalties):
-        descend(gram, moment, penalty * weights, slopes, tolerance)
-        fits[n, 0] = y.mean() - centre @ slopes
-        fits[n, 1:] = slopes
-    return fits
+@inner
+def solved(matrix: Floats, added: Floats, right: Floats) -> Floats:
+    """x with (matrix + diag(added)) x = right, if that is positive definite. `np.linalg.solve` is slow to compile."""
+    rows = matrix.copy()
+    x = right.copy()
+    for j in range(len(x)):
+        rows[j, j] += added[j]
+        for i in range(len(x)):
+            share = rows[i, j] / rows[j, j] if i != j else 0.0
+            x[i] -= share * x[j]
+            for k in range(j + 1, len(x)):
+                rows[i, k] -= share * rows[j, k]
+    for j in range(len(x)):
+        x[j] /= rows[j, j]
+    return x
 
 
 @njit(**THREADED)
+def _path(moments: Floats, penalties: Floats, tolerance: float, fits: Floats) -> None:
+    """Write an intercept and slopes for each penalty, from the mean products of the columns (1, x, y).
+
+    Each slope's own penalty is that over the size of its first estimate.
+    """
+    size = len(moments) - 2
+    means = moments[0, 1:]
+    gram = np.empty((size, size))
+    moment = np.empty(size)
+    for i in range(size):
+        moment[i] = moments[1 + i, -1] - means[i] * means[-1]
+        for j in range(size):
+            gram[i, j] = moments[1 + i, 1 + j] - means[i] * means[j]
+    first = solved(gram, np.full(size, _RIDGE), moment)
+    thresholds = np.empty(size)
+    slopes = np.zeros(size)
+    for n in range(len(penalties)):
+        for j in range(size):
+            thresholds[j] = penalties[n] / max(abs(first[j]), 1e-12)
+        descend(gram, moment, thresholds, slopes, tolerance)
+        fits[n, 0] = means[-1]
+        for j in range(size):
+            fits[n, 0] -= means[j] * slopes[j]
+            fits[n, 1 + j] = slopes[j]
+
+
 def adaptive_lasso(x: Floats, y: Floats) -> tuple[Floats, float]:
     """The intercept and slopes, and the penalty with the least error on five held-out blocks of consecutive rows."""
+    centre = x.mean(axis=0)
+    columns = np.column_stack([np.ones(len(y)), x - centre, y - y.mean()])
+    products = columns.T @ columns
     penalties = y.var() * _SHARES
     errors = np.zeros(len(_SHARES))
+    fits = np.empty((len(_SHARES), 1 + len(centre)))
     for fold in range(FOLDS):
-        held = np.arange(len(y)) * FOLDS // len(y) == fold
-        fits = _path(x[~held], y[~held], penalties, 1e-3)
-        for row in np.flatnonzero(held):
-            for n in range(len(fits)):
-                errors[n] += (y[row] - fits[n, 0] - fits[n, 1:] @ x[row]) ** 2
-    best = np.argmin(errors)
-    return _path(x, y, penalties[best : best + 1], 1e-8)[0], penalties[best]
+        held = columns[np.arange(len(y)) * FOLDS // len(y) == fold]
+        _path((products - held.T @ held) / (len(y) - len(held)), penalties, 1e-3, fits)
+        errors += np.square(fits @ held[:, :-1].T - held[:, -1]).sum(axis=1)
+    best = int(np.argmin(errors))
+    _path(products / len(y), penalties[best : best + 1], 1e-8, fits)
+    fits[0, 0] += y.mean() - centre @ fits[0, 1:]
+    return fits[0], float(penalties[best])
 
 
 # What the factors leave of each firm's series: AR(1) processes with sparsely correlated shocks (report 7.1, step f).

@@ -7,8 +7,8 @@ from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, THREADED, exp2_single
-from cri_lib.systemic.dynamics import MOST_PERSISTENT, Dynamics
+from cri_lib._support.vector_math import PASTED, THREADED, exp2_single, inner
+from cri_lib.systemic.dynamics import MOST_PERSISTENT, Dynamics, solved
 from cri_lib.systemic.factors import Factors, standardised
 
 # Making the factor model agree with each institution's own five-year PD curve (report 7.1, step g).
@@ -23,6 +23,8 @@ _PENALTY = 0.02 * np.sqrt(MONTHS) * np.array([1.0, 0.01, 0.3, 1.0])
 _STEPS = 25
 _NUDGE = 1e-3  # for slopes; paths are in float32, whose rounding is far below their sampling error
 _LOG2_E = np.float32(1 / np.log(2))
+
+_Firm = tuple[Floats, Floats, Floats, Floats]  # its common part, the noise, its own numbers and `_staying`
 
 
 def factor_paths(factors: Factors, start: Floats, months: int, paths: int, rng: np.random.Generator) -> Floats:
@@ -44,7 +46,7 @@ def _by_factor(paths: Floats) -> Floats:
     return np.ascontiguousarray(np.moveaxis(paths, -1, 1), np.float32)
 
 
-@njit(**FAST)
+@inner
 def _common(factors: Floats, loadings: Floats) -> Floats:
     """A firm's part (months, paths) in paths `_by_factor`. Most of its loadings are zero."""
     common = np.zeros(factors.shape[1:], np.float32)
@@ -56,7 +58,7 @@ def _common(factors: Floats, loadings: Floats) -> Floats:
     return common
 
 
-@njit(**FAST)
+@inner
 def _staying(common: Floats, noise: Floats, own: Floats, correlation: float) -> Floats:
     """Chances of no other exit (months, paths). `own` has intercept, today's logit, persistence and deviation."""
     chances = np.empty_like(common)
@@ -69,7 +71,7 @@ def _staying(common: Floats, noise: Floats, own: Floats, correlation: float) -> 
     return chances
 
 
-@njit(**FAST)
+@inner
 def _process(free: Floats, own: Floats, common_now: float) -> tuple[float, float, float, float]:
     """The factor on the loadings, and the residual's drift, persistence and deviation.
 
@@ -83,16 +85,16 @@ def _process(free: Floats, own: Floats, common_now: float) -> tuple[float, float
     return scale, drift, persistence, own[3] * np.exp(free[3])
 
 
-@njit(**FAST)
-def _curve(free: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats) -> Floats:
-    """Log cumulative PDs."""
+@inner
+def _fill_curve(free: Floats, firm: _Firm, curve: Floats) -> None:
+    """Write log cumulative PDs."""
+    common, noise, own, staying = firm
     scale, drift, persistence, deviation = np.array(_process(free, own, common[0, 0]), np.float32)
     paths = common.shape[1]
     intercept = np.float32(own[0])
     one = np.float32(1)
     residual = np.full(paths, own[1] - own[0] - scale * common[0, 0], np.float32)
     alive = np.ones(paths, np.float32)
-    curve = np.empty(len(common))
     total = 0.0
     for k in range(len(common)):
         defaults = np.float32(0)
@@ -104,32 +106,59 @@ def _curve(free: Floats, common: Floats, noise: Floats, own: Floats, staying: Fl
             residual[s] = drift + persistence * residual[s] + deviation * noise[k, s]
         total += float(defaults)
         curve[k] = np.log(total / paths + 1e-300)
-    return curve
 
 
-@njit(**FAST)
-def _descend(
-    free: Floats, target: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats
-) -> tuple[Floats, Floats, float]:
-    """Levenberg-Marquardt steps from `free`: where they end, and the log curve and the cost there."""
-    curve = _curve(free, common, noise, own, staying)
+@inner
+def _cost(free: Floats, curve: Floats, target: Floats) -> float:
+    total = 0.0
+    for k in range(len(curve)):
+        total += (curve[k] - target[k]) ** 2
+    for j in range(4):
+        total += (_PENALTY[j] * free[j]) ** 2
+    return total
+
+
+@inner
+def _gauss_newton_step(free: Floats, curve: Floats, nudged: Floats, target: Floats, damping: float) -> Floats:
+    """Where a damped step of at most 1 leads, given the curves with each free number `nudged`."""
+    normal = np.zeros((4, 4))
+    pull = np.zeros(4)
+    added = np.zeros(4)
+    for i in range(4):
+        normal[i, i] = _PENALTY[i] ** 2
+        pull[i] = -normal[i, i] * free[i]
+        for k in range(len(curve)):
+            slope = (nudged[i, k] - curve[k]) / _NUDGE
+            pull[i] += slope * (target[k] - curve[k])
+            for j in range(4):
+                normal[i, j] += slope * (nudged[j, k] - curve[k]) / _NUDGE
+        added[i] = damping * normal[i, i]
+    step = solved(normal, added, pull)
+    return free + step / max(1.0, abs(step[0]), abs(step[1]), abs(step[2]), abs(step[3]))
+
+
+@njit(**PASTED)
+def _descend(free: Floats, target: Floats, firm: _Firm) -> tuple[Floats, float]:
+    """Levenberg-Marquardt steps from `free`: where they end, and the cost there."""
+    curve = np.empty(len(target))
+    reached = np.empty(len(target))
+    nudged = np.empty((4, len(target)))
+    _fill_curve(free, firm, curve)
     damping = 1e-3
-    cost = np.sum((curve - target) ** 2) + np.sum((_PENALTY * free) ** 2)
+    cost = _cost(free, curve, target)
     for _ in range(_STEPS):
-        slopes = np.empty((4, len(target)))
         for j in range(4):
-            slopes[j] = (_curve(free + _NUDGE * np.eye(4)[j], common, noise, own, staying) - curve) / _NUDGE
-        normal = slopes @ slopes.T + np.diag(_PENALTY**2)
-        pull = slopes @ (target - curve) - _PENALTY**2 * free
+            tried = free.copy()
+            tried[j] += _NUDGE
+            _fill_curve(tried, firm, nudged[j])
         gain = 0.0
         while gain <= 0 and damping < 1e6:
-            step = np.linalg.solve(normal + damping * np.diag(np.diag(normal)), pull)
-            tried = free + step / max(1.0, np.abs(step).max())
-            reached = _curve(tried, common, noise, own, staying)
-            gain = cost - np.sum((reached - target) ** 2) - np.sum((_PENALTY * tried) ** 2)
+            tried = _gauss_newton_step(free, curve, nudged, target, damping)
+            _fill_curve(tried, firm, reached)
+            gain = cost - _cost(tried, reached, target)
             if gain > 0:
                 free = tried
-                curve = reached
+                curve, reached = reached, curve
                 cost = cost - gain
                 damping = damping / 10
             else:
@@ -137,25 +166,26 @@ def _descend(
                 damping = damping * 10
         if gain < 2e-3 * cost:
             break
-    return free, curve, cost
+    return free, cost
 
 
-@njit(**FAST)
-def _fit_firm(target: Floats, common: Floats, noise: Floats, own: Floats, staying: Floats, curves: Floats) -> Floats:
+@njit(**PASTED)
+def _fit_firm(target: Floats, firm: _Firm, curves: Floats) -> tuple[float, float, float, float]:
     """Gives `_process`, and writes the log curve before and after in `curves`."""
-    curves[0] = _curve(np.zeros(4), common, noise, own, staying)
+    common, _, own, _ = firm
     # Estimated residuals die out within months, and from there the search cannot find a curve that keeps rising.
     # So the estimates are only the second start, for when the first ends worse than they are.
     starts = np.zeros((2, 4))
     starts[0, 1] = (1 - own[2]) * (own[1] - own[0] - common[0, 0])
     starts[0, 2] = 1.8 - np.arctanh(own[2])
     starts[0, 3] = -0.7
+    _fill_curve(starts[1], firm, curves[0])
     for start in starts:
-        free, curve, cost = _descend(start, target, common, noise, own, staying)
-        if cost <= np.sum((curves[0] - target) ** 2):
+        free, cost = _descend(start, target, firm)
+        if cost <= _cost(starts[1], curves[0], target):
             break
-    curves[1] = curve
-    return np.array(_process(free, own, common[0, 0]))
+    _fill_curve(free, firm, curves[1])
+    return _process(free, own, common[0, 0])
 
 
 @njit(**THREADED)
@@ -170,7 +200,8 @@ def _fit_firms(
     loadings, own, correlation, targets = given
     for n in firms:
         staying = _staying(_common(paths[1], loadings[n, 1]), noise, own[n, 1], correlation[n])
-        fitted[n] = _fit_firm(targets[n], _common(paths[0], loadings[n, 0]), noise[0], own[n, 0], staying, curves[n])
+        firm = _common(paths[0], loadings[n, 0]), noise[0], own[n, 0], staying
+        fitted[n, 0], fitted[n, 1], fitted[n, 2], fitted[n, 3] = _fit_firm(targets[n], firm, curves[n])
 
 
 def recalibrate(dynamics: Dynamics, targets: Floats, rng: np.random.Generator) -> tuple[Dynamics, Floats]:
@@ -204,7 +235,7 @@ _SCENARIOS_AT_ONCE = 1000
 _LARGEST_LOGIT = 20.0  # keeps products of odds within float32
 
 
-@njit(**FAST)
+@inner
 def _odds(common: Floats, first: Floats, process: Floats, shocks: Floats) -> Floats:
     """Odds (months, paths) of `common` plus a residual from `first` with this drift, persistence and deviation."""
     odds = np.empty(common.shape, np.float32)
@@ -217,7 +248,7 @@ def _odds(common: Floats, first: Floats, process: Floats, shocks: Floats) -> Flo
     return odds
 
 
-@njit(**FAST)
+@inner
 def _mean_pds(default: Floats, other: Floats, default_on_path: Floats, other_on_path: Floats, pds: Floats) -> None:
     one = np.float32(1)
     alive = np.empty(len(pds), np.float32)

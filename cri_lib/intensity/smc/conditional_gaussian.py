@@ -7,10 +7,9 @@ jumps, and then the levels of those curves that have one.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
-from cri_lib._support.vector_math import KERNEL
+from cri_lib._support.vector_math import kernel
 from cri_lib.intensity.curves import LEVEL, LOG_DECAY, START, TAIL, Form
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.smc.stand_in import GivenRates
@@ -56,14 +55,14 @@ def new_state(size: int, horizons: int) -> State:
     )
 
 
-@njit(**KERNEL)
+@kernel
 def copy(source: Floats, into: Floats) -> None:
     """Copy one vector into another."""
     for i in range(len(source)):
         into[i] = source[i]
 
 
-@njit(**KERNEL)
+@kernel
 def copy_rows(source: Floats, into: Floats, first: int, stop: int, width: int) -> None:
     """Copy the first `width` entries of some rows."""
     for r in range(first, stop):
@@ -71,7 +70,7 @@ def copy_rows(source: Floats, into: Floats, first: int, stop: int, width: int) -
             into[r, c] = source[r, c]
 
 
-@njit(**KERNEL)
+@kernel
 def fill_curve(state: State, given: GivenRates, layout: Layout, j: int, log_decay: float, stop: int) -> None:
     """The precision of curve j's start and tail with those of the curves before `stop` and with all levels."""
     loadings = state.loadings
@@ -106,7 +105,7 @@ def fill_curve(state: State, given: GivenRates, layout: Layout, j: int, log_deca
             _fill_levels(state, given, layout, level, log_decay)
 
 
-@njit(**KERNEL)
+@kernel
 def _fill_levels(state: State, given: GivenRates, layout: Layout, a: int, log_decay: float) -> None:
     """Weight a's precision with the levels, and its linear term."""
     j = layout.curve[a]
@@ -125,7 +124,7 @@ def _fill_levels(state: State, given: GivenRates, layout: Layout, a: int, log_de
     state.system[a, size] = total
 
 
-@njit(**KERNEL)
+@kernel
 def fill_level_row(state: State, given: GivenRates, layout: Layout, j: int) -> None:
     """The precision of curve j's level, if it has one, with other curves' starts and tails."""
     for a in range(2 * len(given.linear), len(state.weights)):
@@ -137,7 +136,7 @@ def fill_level_row(state: State, given: GivenRates, layout: Layout, j: int) -> N
                 state.system[a, b] = state.system[b, a] = total
 
 
-@njit(**KERNEL)
+@kernel
 def copy_curve(source: State, into: State, layout: Layout, j: int) -> None:
     """Make two states agree again that differ in curve j's loadings and terms."""
     for a in range(len(source.weights)):
@@ -148,7 +147,7 @@ def copy_curve(source: State, into: State, layout: Layout, j: int) -> None:
                 into.system[b, a] = source.system[b, a]
 
 
-@njit(**KERNEL)
+@kernel
 def _slope(state: State, a: int) -> float:
     """The log density's derivative by weight a."""
     row = state.system[a]
@@ -158,7 +157,7 @@ def _slope(state: State, a: int) -> float:
     return total
 
 
-@njit(**KERNEL)
+@kernel
 def log_density(state: State) -> float:
     """Without the prior's terms in the decay times and rates alone."""
     total = 0.0
@@ -168,7 +167,7 @@ def log_density(state: State) -> float:
     return total
 
 
-@njit(**KERNEL)
+@kernel
 def factorise(state: State, moving: Ints, first: int) -> None:
     """Fill `root` from row `first` on, and all of `score`."""
     root = state.root
@@ -187,7 +186,7 @@ def factorise(state: State, moving: Ints, first: int) -> None:
         score[r] = total / row[r]
 
 
-@njit(**KERNEL)
+@kernel
 def strike_out(root: Floats, moving: Ints, place: int, count: int, turns: Floats) -> None:
     """Take one of `count` weights out of `moving` and `root`. Givens rotations mend the rows that move up."""
     cosine = turns[0]
@@ -206,7 +205,7 @@ def strike_out(root: Floats, moving: Ints, place: int, count: int, turns: Floats
         sine[r] = entry / root[r, r]
 
 
-@njit(**KERNEL)
+@kernel
 def unstandardise(root: Floats, step: Floats, count: int) -> None:
     """Turn a step of the moving weights from standardised units into their own, in place."""
     for r in range(count - 1, -1, -1):

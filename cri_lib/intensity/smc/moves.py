@@ -8,7 +8,7 @@ from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, KERNEL, THREADED
+from cri_lib._support.vector_math import PASTED, THREADED, UNCOUNTED, kernel
 from cri_lib.intensity.curves import (
     LOG_DECAY,
     LOG_DECAY_BOUNDS,
@@ -68,7 +68,7 @@ def _workspace(stand_in: Quadratic, layout: Layout, curves: int) -> _Workspace:
     )
 
 
-@njit(**KERNEL)
+@kernel
 def _all_allowed(weights: Floats, loadings: Floats, form: Form) -> bool:
     for j in range(form.breaks.columns + len(form.breaks.column)):
         a = 2 * j
@@ -82,7 +82,7 @@ def _all_allowed(weights: Floats, loadings: Floats, form: Form) -> bool:
     return True
 
 
-@njit(**KERNEL)
+@kernel
 def _slice_step(state: State, form: Form, moving: Ints, reach: float, scratch: Floats) -> None:
     """Slide along a random ellipse about the conditional mean, shrinking the arc until the point is allowed."""
     noise = scratch[0]
@@ -111,7 +111,7 @@ def _slice_step(state: State, form: Form, moving: Ints, reach: float, scratch: F
         low, high = (angle, high) if angle < 0 else (low, angle)
 
 
-@njit(**KERNEL)
+@kernel
 def _choose_moving(j: int, layout: Layout, work: _Workspace, unsigned: int) -> tuple[int, int]:
     """Put curve j's weights after the other `unsigned` ones; return how many come before curve j's, and in all.
 
@@ -134,7 +134,7 @@ def _choose_moving(j: int, layout: Layout, work: _Workspace, unsigned: int) -> t
     return others, count
 
 
-@njit(**KERNEL)
+@kernel
 def _carry_weights(state: State, trial: State, layout: Layout, j: int, moving: Ints, others: int, odds: float) -> bool:
     """Accept or refuse `trial`, in which curve j's terms have changed at a prior log ratio of `odds`."""
     copy(state.weights, trial.weights)
@@ -157,13 +157,13 @@ def _carry_weights(state: State, trial: State, layout: Layout, j: int, moving: I
     return False
 
 
-@njit(**KERNEL)
+@kernel
 def _any_size(largest: float) -> float:
     """A random step of any size down to a sixtieth of `largest`: a parameter may be pinned down or nearly free."""
     return largest * 60 ** -(np.random.random() ** 2) * np.random.standard_normal()
 
 
-@njit(**KERNEL)
+@njit(**PASTED)
 def _decay_step(own: Floats, work: _Workspace, layout: Layout, j: int, moving: Ints, others: int, reach: float) -> bool:
     """Try a new d for curve j, whose parameters are `own`."""
     old = own[LOG_DECAY]
@@ -179,7 +179,7 @@ def _decay_step(own: Floats, work: _Workspace, layout: Layout, j: int, moving: I
     return accepted
 
 
-@njit(**KERNEL)
+@kernel
 def _propose_rate(old: Floats, new: Floats, pool: Floats, i: int, reach: float) -> float:
     """Write new parameters for rate curve i, and return the log Jacobian of the step.
 
@@ -203,7 +203,7 @@ def _propose_rate(old: Floats, new: Floats, pool: Floats, i: int, reach: float) 
     return step * ((kind & 1) + (kind >> 1))
 
 
-@njit(**KERNEL)
+@kernel
 def _fill_rate(own: Floats, form: Form, loadings: Floats, values: Floats) -> bool:
     """Write a rate's curve, and return whether it meets the constraints."""
     fill_loadings(own[LOG_DECAY], form.times, loadings[0], loadings[1])
@@ -213,7 +213,7 @@ def _fill_rate(own: Floats, form: Form, loadings: Floats, values: Floats) -> boo
     return within_bounds and curve_allowed(own[START], own[TAIL], loadings[0], loadings[1], form.early, 1)
 
 
-@njit(**KERNEL)
+@kernel
 def _copy_jump(source: GivenRates, into: GivenRates, b: int, jump: int) -> None:
     copy(source.linear[jump], into.linear[jump])
     copy_rows(source.progress[b], into.progress[b], 0, source.progress.shape[1], source.progress.shape[2])
@@ -222,7 +222,7 @@ def _copy_jump(source: GivenRates, into: GivenRates, b: int, jump: int) -> None:
         copy(source.curvature[jump, j], into.curvature[j, jump])
 
 
-@njit(**KERNEL)
+@njit(**PASTED)
 def _rate_step(
     particle: Floats,
     work: _Workspace,
@@ -256,7 +256,7 @@ def _rate_step(
     return False
 
 
-@njit(**FAST)
+@njit(**PASTED)
 def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layout) -> int:
     """Set up a particle with all its unsigned weights moving, and return their number."""
     state = work.state
@@ -281,7 +281,7 @@ def _load(particle: Floats, work: _Workspace, stand_in: Quadratic, layout: Layou
     return unsigned
 
 
-@njit(**KERNEL)
+@kernel
 def _is_tied(i: int, form: Form) -> bool:
     """Whether curve i is a signed one with a break, or the jump of such a curve."""
     tied = False
@@ -291,7 +291,7 @@ def _is_tied(i: int, form: Form) -> bool:
     return tied
 
 
-@njit(**KERNEL)
+@kernel
 def _update(
     particle: Floats, work: _Workspace, target: tuple[Quadratic, Layout, Floats], unsigned: int, reach: float
 ) -> float:
@@ -321,7 +321,7 @@ def _update(
     return accepted / steps
 
 
-@njit(**THREADED)
+@njit(**THREADED | UNCOUNTED)
 def _move_particles(
     particles: Ints,
     work: _Workspace,

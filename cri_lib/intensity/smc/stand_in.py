@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numba import njit
 from scipy.linalg import cholesky, qr, solve_triangular
-from scipy.optimize import lsq_linear
 
 from cri_lib._support.arrays import Flags, Floats, Ints
 from cri_lib._support.parallel import in_threads
-from cri_lib._support.vector_math import FAST, KERNEL, THREADED, exp
+from cri_lib._support.vector_math import FAST, THREADED, UNCOUNTED, exp, inner, kernel
 from cri_lib.intensity.curves import LEVEL, LOG_DECAY, START, TAIL, Transitions, curves, fill_progress, shifts
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.prior import Prior
@@ -84,7 +84,7 @@ def new_given_rates(stand_in: Quadratic) -> GivenRates:
     return given
 
 
-@njit(**KERNEL)
+@kernel
 def _add_products(a: Floats, b: Floats, total: Floats) -> None:
     """Add each row of a * b. Four rows a pass spare most of the stores."""
     left_over = len(a) % 4
@@ -98,7 +98,7 @@ def _add_products(a: Floats, b: Floats, total: Floats) -> None:
             total[h] += x[0, h] * y[0, h] + x[1, h] * y[1, h] + x[2, h] * y[2, h] + x[3, h] * y[3, h]
 
 
-@njit(**KERNEL)
+@kernel
 def set_rate(given: GivenRates, stand_in: Quadratic, b: int, i: int, rate: Floats) -> None:
     """Move the terms of break b's jump to new values of its rate curve i, which rules on one side of it or on both."""
     breaks = stand_in.breaks
@@ -135,16 +135,13 @@ def set_rate(given: GivenRates, stand_in: Quadratic, b: int, i: int, rate: Float
             given.curvature[j, jump, h] = curvature[j, h]
 
 
-@njit(**FAST)
+@njit(**FAST | UNCOUNTED)
 def set_all_rates(given: GivenRates, stand_in: Quadratic, values: Floats) -> None:
     """Make the jumps' terms anew, from a particle's (curves, horizons) values."""
     breaks = stand_in.breaks
-    for terms in (
-        given.linear[breaks.columns :].ravel(),
-        given.curvature[breaks.columns :].ravel(),
-        given.progress.ravel(),
-    ):
-        terms[:] = 0
+    given.linear[breaks.columns :].fill(0.0)
+    given.curvature[breaks.columns :].fill(0.0)
+    given.progress.fill(0.0)
     for b in range(len(breaks.column)):
         for i in range(breaks.rates[b, 0], breaks.rates[b, 1] + 1):
             set_rate(given, stand_in, b, i, values[i])
@@ -222,7 +219,7 @@ def _add_terms(log_mean: Floats, survived: Ints, event: Flags, share: float, slo
     return total
 
 
-@njit(**FAST)
+@inner
 def _expand_rows(
     design: Floats, survived: Ints, event: Flags, points: Floats, gradient: Floats, curvature: Floats
 ) -> float:
@@ -285,8 +282,9 @@ def _expand_months(
         linear = linears[m]
         curvature = curvatures[m]
         values[m] = constant = _expand_rows(design[own], survived[own], event[own], points, linear, curvature)
-        centre = points.sum(axis=0) / len(points)
-        centre[0] -= offset
+        centre = np.zeros(linear.shape)
+        for s, i, h in np.ndindex((len(points), len(centre), centre.shape[1])):
+            centre[i, h] += (points[s, i, h] - (i == 0) * offset) / len(points)
         for i in range(len(centre)):
             for h in range(centre.shape[1]):
                 pull = 0.0
@@ -392,7 +390,7 @@ def expand_at_mode(risk: RiskSets, prior: Prior, calendar: Calendar, start: Floa
         # The ridge keeps the factorisation alive where a wild start has made the Hessian enormous.
         root = cholesky(hessian + np.diag(precision + 1e-10 * np.diag(hessian)))
         target = solve_triangular(root, np.einsum("ah,ah->a", basis, given.linear[curve]), trans="T")
-        solution = lsq_linear(root, target, bounds=(-np.inf, upper), method="bvls")
+        solution = scipy.optimize.lsq_linear(root, target, bounds=(-np.inf, upper), method="bvls")
         if 0.5 * np.sum((root @ weights - target) ** 2) - solution.cost < tolerance:
             break
         for halvings in range(30):
