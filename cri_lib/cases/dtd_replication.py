@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.io import loadmat
+import scipy
 
 from cri_lib._support.arrays import TRADING_DAYS_PER_YEAR
 from cri_lib.errors import DataWarning
@@ -37,7 +37,7 @@ def daily_inputs() -> pd.DataFrame:
     """CRI's own inputs for 2009, as `estimate_dtd` takes them, with each firm's `industry`."""
     parts = []
     for code, industry in _INDUSTRIES.items():
-        year = loadmat(public_file(DATASET, f"Y2009G0{code}_c.mat"), simplify_cells=True)["YearData"]
+        year = scipy.io.loadmat(public_file(DATASET, f"Y2009G0{code}_c.mat"), simplify_cells=True)["YearData"]
         columns = {ours: year[theirs].ravel() for theirs, ours in _FIELDS.items()}
         firms = np.tile(year["FirmCode"], len(year["Date"]))
         dates = pd.to_datetime(year["Date"].ravel().astype(str))
@@ -48,7 +48,7 @@ def daily_inputs() -> pd.DataFrame:
 
 def cri_values(file: str = "deltaSD_step3.mat") -> pd.DataFrame:
     """CRI's results for December 2009, of the second stage unless another file is named."""
-    rows = loadmat(public_file(DATASET, file))["fulldata"]
+    rows = scipy.io.loadmat(public_file(DATASET, file))["fulldata"]
     firm, _, dtd, _, _, daily_sigma, delta = rows[rows[:, 1] // 100 == 200912].T
     sigma = daily_sigma * np.sqrt(TRADING_DAYS_PER_YEAR)
     return pd.DataFrame(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.io import loadmat
+import scipy
 
 from cri_lib._support.arrays import month_number
 from cri_lib.cases.dtd_replication import DATASET, daily_inputs
@@ -38,7 +38,9 @@ def their_sample(industry: str, daily: pd.DataFrame) -> pd.DataFrame:
     rows = daily[daily["industry"] == industry]
     if industry not in _SAMPLES:
         return rows
-    return rows[rows["firm_id"].isin(loadmat(public_file(DATASET, _SAMPLES[industry]))["FirmCode"].ravel().astype(str))]
+    return rows[
+        rows["firm_id"].isin(scipy.io.loadmat(public_file(DATASET, _SAMPLES[industry]))["FirmCode"].ravel().astype(str))
+    ]
 
 
 def estimate(particles: int, seed: int) -> tuple[JointDeltas, dict[str, float]]:

@@ -52,7 +52,7 @@ def matched_events(
     defaults = event_kinds(events) == DEFAULT
     if rows.empty or events.empty:
         return matched, doubts
-    known = event_ids.isin(ids.unique())
+    known = event_ids.astype(object).isin(ids.unique().astype(object))  # pandas is slow to do this with its own text
     counted = defaults & matched["date"].between(dates.min(), min(end, dates.max()))
     if (lost := counted & ~known).sum() > max(_USUALLY_UNSEEN * counted.sum(), 2):
         doubts.append(
@@ -62,7 +62,7 @@ def matched_events(
         )
     spans = dates.groupby(ids.to_numpy()).agg(["max", "size"])
     stops_early = (spans["size"] > 1) & (spans["max"] < min(end, dates.max()) - pd.Timedelta(days=366))
-    silent = stops_early & ~spans.index.isin(event_ids)
+    silent = stops_early & ~spans.index.astype(object).isin(event_ids.astype(object))
     if silent.mean() > _FEW:
         doubts.append(
             f"The rows of {silent.sum():,} of the {len(silent):,} firms stop with no event, so those count as "

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 from scipy.linalg import block_diag, cholesky, solve_triangular
-from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from cri_lib._support.arrays import Flags, Floats, Ints
@@ -97,7 +97,9 @@ def peak_of_quadratic(curvature: Floats, linear: Floats, upper: Floats | None = 
     bounded = np.flatnonzero(np.isfinite(upper))
     yielding = np.linalg.solve(curvature, np.eye(len(free))[:, bounded])
     root = cholesky(yielding[bounded])
-    multipliers, _ = nnls(root, solve_triangular(root, (free - upper)[bounded], trans="T"), maxiter=100 * len(root))
+    multipliers, _ = scipy.optimize.nnls(
+        root, solve_triangular(root, (free - upper)[bounded], trans="T"), maxiter=100 * len(root)
+    )
     peak = np.minimum(free - yielding @ multipliers, upper)
     held = bounded[multipliers > 0]
     peak[held] = upper[held]

@@ -6,8 +6,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
+import scipy
 from threadpoolctl import threadpool_limits
 
 from cri_lib._support.arrays import Floats, Ints
@@ -42,7 +41,7 @@ def bootstrap(quotes: pd.Series) -> pd.Series:
 
         if value(-1.0) * value(5.0) > 0:
             raise InputError(f"no zero rate prices the {maturity:g}-year swap at {quote:.2%} given the shorter quotes")
-        zeros[n] = brentq(value, -1.0, 5.0, xtol=1e-13)
+        zeros[n] = scipy.optimize.brentq(value, -1.0, 5.0, xtol=1e-13)
     return pd.Series(zeros, years)
 
 
@@ -92,7 +91,7 @@ class Spreads:
 
 @cache
 def _spline() -> Floats:
-    return CubicSpline(_KNOTS, np.eye(len(_KNOTS)))(np.arange(1, _DAYS + 1) / DAYS_A_YEAR)
+    return scipy.interpolate.CubicSpline(_KNOTS, np.eye(len(_KNOTS)))(np.arange(1, _DAYS + 1) / DAYS_A_YEAR)
 
 
 def daily_coefficients(model: Model, rows: pd.DataFrame) -> Iterator[tuple[Ints, Floats]]:

@@ -54,7 +54,7 @@ def by_life(table: pd.DataFrame, events: pd.DataFrame, end: pd.Timestamp) -> tup
     """The rows and their exits, under ids that tell a firm's lives apart."""
     exits = _exits(events, end)
     ids = checks.identifiers(table, "the table")
-    if len(exits) and len(table) and not exits["firm_id"].isin(ids).any():
+    if len(exits) and len(table) and set(exits["firm_id"]).isdisjoint(ids.unique().tolist()):
         raise InputError(
             f"No firm with an event has a row: events has ids like '{exits['firm_id'].iloc[0]}', and the table like "
             f"'{ids.iloc[0]}'. Write them alike in both."

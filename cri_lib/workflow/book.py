@@ -73,6 +73,9 @@ def _print_with(browser: str, page: Path, target: Path) -> str:
 
 # Rendering the executed notebooks and the manual as a book that opens offline.
 
+# Sphinx keeps most of what it makes, so searching it for garbage is time lost.
+_SELDOM_COLLECTING = "import atexit, gc; gc.set_threshold(1_000_000); atexit.register(gc.freeze)"
+
 
 def _sources(notebook: nbformat.NotebookNode) -> list[str]:
     return [cell.source for cell in notebook.cells if "injected-parameters" not in cell.metadata.get("tags", [])]
@@ -141,7 +144,7 @@ def _jupyter_book(source: Path, builder: str, folder: Path, staged: Path) -> Pat
         sys.executable,
         "-Xutf8",  # Windows would read and write its own code page
         "-c",
-        "from jupyter_book.cli.main import main; main()",
+        f"{_SELDOM_COLLECTING}; from jupyter_book.cli.main import main; main()",
         "build",
         "-q",
         "--builder",

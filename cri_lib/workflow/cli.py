@@ -1,6 +1,8 @@
 """The `cri` command."""
 
+import atexit
 import datetime
+import gc
 import re
 import sys
 from collections.abc import Callable
@@ -73,6 +75,7 @@ def _setting_options(command: Callable[..., None]) -> Callable[..., None]:
 @click.version_option(package_name="cri-book")
 def main() -> None:
     """Corporate default prediction, from market caps and statements to a rendered book."""
+    atexit.register(gc.freeze)  # or Python would take half a second to search for garbage as it ends
     # Firm names and paths must not crash a console that cannot show them.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

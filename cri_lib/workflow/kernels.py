@@ -31,9 +31,9 @@ from jupyter_client.provisioning import LocalProvisioner
 from cri_lib._support import vector_math
 
 FORKS = sys.platform == "linux"
-_IMPORTED_ONCE = ("ipykernel.kernelapp", "ipykernel.debugger", "matplotlib.pyplot", "cri_lib.stages")
+_IMPORTED_ONCE = ("ipykernel.kernelapp", "ipykernel.debugger", "matplotlib.pyplot", "scipy.interpolate")
 # As in any kernel, the working directory joins the path only once the kernel runs.
-_SERVE = f"import sys; sys.path[:] = filter(None, sys.path); from {__name__} import serve; serve()"
+_SERVE = f"import gc, sys; gc.disable(); sys.path[:] = filter(None, sys.path); from {__name__} import serve; serve()"
 _kernels: WeakSet[Any] = WeakSet()  # their processes
 _origins: dict[str, "_Origin"] = {}  # by folder and environment
 _one_request = threading.Lock()
@@ -80,6 +80,7 @@ def serve() -> None:
         import_module(name)
     vector_math.exp(0.0)  # numba sets itself up on its first call, which must start no threads
     gc.freeze()
+    gc.enable()  # the imports made no garbage worth searching for
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that ended kernels leave no zombies
     with socket.socket(fileno=os.dup(0)) as connection, connection.makefile("rw") as line:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -7,9 +7,6 @@ from typing import Any, ClassVar
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
-from openpyxl import Workbook
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from cri_lib._support.pieces import Pieces, Table, whole
 from cri_lib._support.storage import Stored, replacing, write_csv
@@ -81,6 +78,16 @@ def export(table: pd.DataFrame, path: Path) -> list[str]:
 
 
 def _write_workbook(table: pd.DataFrame, path: Path, title: str) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value.date() if isinstance(value, pd.Timestamp) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda found: f"_x{ord(found[0]):04X}_", value))
+        text.data_type = "s"  # openpyxl would store text that starts with = as a formula
+        return text
+
     book = Workbook(write_only=True)
     for number, first in enumerate(range(0, max(len(table), 1), _SHEET_ROWS), 1):
         sheet = book.create_sheet(title if number == 1 else f"{title} {number}")
@@ -89,16 +96,8 @@ def _write_workbook(table: pd.DataFrame, path: Path, title: str) -> None:
             sheet.column_dimensions[column].width = 14
         sheet.append(list(table))
         for row in table[first : first + _SHEET_ROWS].astype(object).itertuples(index=False):
-            sheet.append([_cell(sheet, value) for value in row])
+            sheet.append([cell(value) for value in row])
     book.save(path)
-
-
-def _cell(sheet: Any, value: Any) -> Any:
-    if not isinstance(value, str):
-        return None if pd.isna(value) else value.date() if isinstance(value, pd.Timestamp) else value
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda found: f"_x{ord(found[0]):04X}_", value))
-    cell.data_type = "s"  # openpyxl would store text that starts with = as a formula
-    return cell
 
 
 # A run's `models/` folder: each group's model, and what scoring one firm needs from all the others.
