@@ -7,7 +7,8 @@ also weighted by the exact likelihood. At the end the cloud is copied to its ful
 With breaks it may have stayed on a peak that later rows overtook, so the copies are made of the highest peak's cloud.
 
 The last correction is importance sampling from the stand-in's posterior to the true one. If its weights are
-even enough that is all; if not, the cloud is tempered across with exact Metropolis-Hastings moves.
+even enough that is all. If just a few are heavy, more draws dilute them; else the cloud is tempered across with exact
+Metropolis-Hastings moves.
 Either way the particles represent the exact pseudo-posterior: a poor stand-in costs time, not accuracy.
 """
 
@@ -20,7 +21,7 @@ import numpy as np
 
 from cri_lib._support.arrays import Floats
 from cri_lib._support.parallel import progress_bar
-from cri_lib._support.tempering import Cloud, Move, Step, cross, effective_size, metropolis, normalised
+from cri_lib._support.tempering import Cloud, Move, Step, cross, effective_size, metropolis, normalised, resample
 from cri_lib.intensity.curves import curves
 from cri_lib.intensity.likelihood import Likelihood
 from cri_lib.intensity.outcomes import RiskSets
@@ -240,6 +241,7 @@ def centre(
 
 REWEIGHT_ONLY_ESS_SHARE = 0.5
 _FEW_SURVIVORS = 0.05  # share of the ESS left by the correction
+_MOST_DRAWS = 5  # of the whole cloud from the stand-in
 TRAVELLERS, _USUAL_CLOUD = 64, 1000  # particles
 _CHEAP_TERMS = 1e5  # an exact likelihood of so many costs about as much as a move
 _GROWTH = 4  # of the number of periods in each stretch
@@ -307,6 +309,27 @@ def _corrected(correction: Correction, cloud: Cloud, ess: float, trail: Trail, r
     return trail.posterior(parameters, np.full(count, 1 / count), ess)
 
 
+def _pooled(correction: Correction, cloud: Cloud, rng: np.random.Generator) -> Floats | None:
+    """Equally weighted particles from further draws of the stand-in, if those can dilute a few heavy weights.
+
+    Tempering would copy the heavy ones, and they lie where the exact moves, which a stand-in guides, seldom succeed.
+    """
+    count = len(cloud.gain)
+    wanted = REWEIGHT_ONLY_ESS_SHARE * count
+    if effective_size(normalised(np.sort(cloud.gain)[: -1 - count // 100])) < wanted:
+        return None
+    clouds = [cloud]
+    updates = _LAST_UPDATES * cloud.parameters.shape[1]
+    while len(clouds) < _MOST_DRAWS:
+        moved, _ = gaussian_move(clouds[-1].parameters, correction.stand_in, correction.prior, rng, updates=updates)
+        clouds.append(correction.evaluate(moved))
+        weights = normalised(np.concatenate([one.gain for one in clouds]))
+        chosen = resample(weights, rng)[rng.integers(len(clouds)) :: len(clouds)]
+        if effective_size(np.bincount(chosen)) >= wanted:
+            return np.concatenate([one.parameters for one in clouds])[chosen]
+    return None
+
+
 def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
     """Particles for Eq. 17 at the last period, and the estimates on the way."""
     journey, expansion = _through_periods(replace(task, particles=min(task.particles, travellers(task.particles))), rng)
@@ -325,6 +348,8 @@ def sample_with_stand_in(task: Task, rng: np.random.Generator) -> Posterior:
             # So few particles carry the weight that they must owe nothing to the travellers they were copied from.
             parameters, _ = gaussian_move(parameters, correction.stand_in, prior, rng, updates=4 * updates)
             cloud = correction.evaluate(parameters)
+        elif ess < REWEIGHT_ONLY_ESS_SHARE * task.particles and (pool := _pooled(correction, cloud, rng)) is not None:
+            return trail.posterior(pool, np.full(len(pool), 1 / len(pool)), ess)
         return _corrected(correction, cloud, ess, trail, rng)
 
 
