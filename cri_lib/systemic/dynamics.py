@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 from scipy.linalg import LinAlgError, cholesky
 
-from cri_lib._support.arrays import Floats, Ints
+from cri_lib._support.arrays import Flags, Floats, Ints
 from cri_lib._support.parallel import in_threads
 from cri_lib._support.vector_math import THREADED, inner
 from cri_lib.systemic.factors import Factors
@@ -52,20 +52,29 @@ def solved(matrix: Floats, added: Floats, right: Floats) -> Floats:
     return x
 
 
-@njit(**THREADED)
-def _path(moments: Floats, penalties: Floats, tolerance: float, fits: Floats) -> None:
-    """Write an intercept and slopes for each penalty, from the mean products of the columns (1, x, y).
+@inner
+def _path(x: Floats, y: Floats, used: Flags, penalties: Floats, tolerance: float) -> Floats:
+    """An intercept and slopes for each penalty, from the `used` rows.
 
     Each slope's own penalty is that over the size of its first estimate.
     """
-    size = len(moments) - 2
-    means = moments[0, 1:]
-    gram = np.empty((size, size))
-    moment = np.empty(size)
-    for i in range(size):
-        moment[i] = moments[1 + i, -1] - means[i] * means[-1]
-        for j in range(size):
-            gram[i, j] = moments[1 + i, 1 + j] - means[i] * means[j]
+    size = x.shape[1]
+    count = used.sum()
+    centre = np.zeros(size)
+    mean = 0.0
+    for row in range(len(y)):
+        mean += used[row] * y[row] / count
+        for i in range(size):
+            centre[i] += used[row] * x[row, i] / count
+    gram = np.zeros((size, size))
+    moment = np.zeros(size)
+    for row in range(len(y)):
+        for i in range(size if used[row] else 0):
+            share = (x[row, i] - centre[i]) / count
+            moment[i] += share * (y[row] - mean)
+            for j in range(size):
+                gram[i, j] += share * (x[row, j] - centre[j])
+    fits = np.empty((len(penalties), 1 + size))
     first = solved(gram, np.full(size, _RIDGE), moment)
     thresholds = np.empty(size)
     slopes = np.zeros(size)
@@ -73,28 +82,29 @@ def _path(moments: Floats, penalties: Floats, tolerance: float, fits: Floats) ->
         for j in range(size):
             thresholds[j] = penalties[n] / max(abs(first[j]), 1e-12)
         descend(gram, moment, thresholds, slopes, tolerance)
-        fits[n, 0] = means[-1]
+        fits[n, 0] = mean
         for j in range(size):
-            fits[n, 0] -= means[j] * slopes[j]
+            fits[n, 0] -= centre[j] * slopes[j]
             fits[n, 1 + j] = slopes[j]
+    return fits
 
 
+@njit(**THREADED)
 def adaptive_lasso(x: Floats, y: Floats) -> tuple[Floats, float]:
     """The intercept and slopes, and the penalty with the least error on five held-out blocks of consecutive rows."""
-    centre = x.mean(axis=0)
-    columns = np.column_stack([np.ones(len(y)), x - centre, y - y.mean()])
-    products = columns.T @ columns
     penalties = y.var() * _SHARES
     errors = np.zeros(len(_SHARES))
-    fits = np.empty((len(_SHARES), 1 + len(centre)))
+    block = np.arange(len(y)) * FOLDS // len(y)
     for fold in range(FOLDS):
-        held = columns[np.arange(len(y)) * FOLDS // len(y) == fold]
-        _path((products - held.T @ held) / (len(y) - len(held)), penalties, 1e-3, fits)
-        errors += np.square(fits @ held[:, :-1].T - held[:, -1]).sum(axis=1)
-    best = int(np.argmin(errors))
-    _path(products / len(y), penalties[best : best + 1], 1e-8, fits)
-    fits[0, 0] += y.mean() - centre @ fits[0, 1:]
-    return fits[0], float(penalties[best])
+        fits = _path(x, y, block != fold, penalties, 1e-3)
+        for row in range(len(y)):
+            for n in range(len(fits) if block[row] == fold else 0):
+                miss = y[row] - fits[n, 0]
+                for j in range(x.shape[1]):
+                    miss -= fits[n, 1 + j] * x[row, j]
+                errors[n] += miss**2
+    best = np.argmin(errors)
+    return _path(x, y, block >= 0, penalties[best : best + 1], 1e-8)[0], penalties[best]
 
 
 # What the factors leave of each firm's series: AR(1) processes with sparsely correlated shocks (report 7.1, step f).
