@@ -6,10 +6,11 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json
 
 from cri_lib.errors import InputError
 
@@ -51,6 +52,14 @@ def sha256(path: Path) -> str:
 # Versioned JSON files: everything this library stores says what it is, and is checked when read.
 
 
+def _parsed(written: bytes) -> Any:
+    """pydantic's parser is several times as fast, but reads only plain UTF-8."""
+    try:
+        return from_json(written)
+    except ValueError:
+        return json.loads(written)
+
+
 class Stored(BaseModel):
     """A subclass names its `FORMAT`, and raises its `VERSION` when its fields change meaning.
 
@@ -74,7 +83,7 @@ class Stored(BaseModel):
     def read(cls, path: Path) -> Self:
         """The file's contents; a missing, damaged or newer one raises `InputError`."""
         try:
-            content = json.loads(written := path.read_bytes())
+            content = _parsed(written := path.read_bytes())
         except OSError as error:
             raise InputError(f"{path} cannot be opened ({error.strerror}). {cls.REMEDY}") from None
         except ValueError:

@@ -38,9 +38,8 @@ def their_sample(industry: str, daily: pd.DataFrame) -> pd.DataFrame:
     rows = daily[daily["industry"] == industry]
     if industry not in _SAMPLES:
         return rows
-    return rows[
-        rows["firm_id"].isin(scipy.io.loadmat(public_file(DATASET, _SAMPLES[industry]))["FirmCode"].ravel().astype(str))
-    ]
+    drawn = scipy.io.loadmat(public_file(DATASET, _SAMPLES[industry]))["FirmCode"]
+    return rows[rows["firm_id"].isin(drawn.ravel().astype(str))]
 
 
 def estimate(particles: int, seed: int) -> tuple[JointDeltas, dict[str, float]]:

@@ -92,9 +92,9 @@ def with_economy_terms(panel: pd.DataFrame, rules: pd.DataFrame, names: Iterable
     """The panel with any named columns like `rate_USA`: the covariate in those economies and zero elsewhere."""
     columns = {}
     for base, classes in _classes(rules).items():
-        of_row = panel["economy"].map(classes)
         for name in (name for name in names if name.startswith(f"{base}_") and name not in panel):
-            columns[name] = panel[base].where(of_row == name.removeprefix(f"{base}_"), 0.0)
+            economies = classes.index[classes == name.removeprefix(f"{base}_")]
+            columns[name] = panel[base].where(panel["economy"].isin(economies), 0.0)
     return panel.assign(**columns)
 
 

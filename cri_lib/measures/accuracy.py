@@ -1,6 +1,7 @@
 """How well PDs rank future defaulters (report 4.2), and whether their level is right."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -101,17 +102,23 @@ def _pairs_in_order(copies: Ints, firm: Ints, defaulted: Flags) -> Floats:
     return pairs
 
 
+@lru_cache(1)
+def _copies(firms: int, resamples: int, seed: int) -> Ints:
+    """How often each firm is in each resample. Rival scores, and often horizons, ask for the same."""
+    drawn = np.random.default_rng(seed).multinomial(firms, np.full(firms, 1 / firms), resamples)
+    return np.ascontiguousarray(drawn.T, np.int32)
+
+
 def resampled_ratios(scores: Floats, defaulted: Flags, firms: Any, seed: int, resamples: int = RESAMPLES) -> Floats:
     """Accuracy ratios of samples of firms drawn with replacement. A firm's rows stay together, since they overlap."""
     firm, names = pd.factorize(firms)
-    drawn = np.random.default_rng(seed).multinomial(len(names), np.full(len(names), 1 / len(names)), resamples)
-    copies = np.ascontiguousarray(drawn.T, np.int32)
+    copies = _copies(len(names), resamples, seed)
     order = np.argsort(scores)
     tie = np.cumsum(scores[order] != np.roll(scores[order], 1))
     # A tied pair is in order in one of these, and so counts half.
     both_ways = (order[np.argsort(2 * tie + last, kind="stable")] for last in (defaulted[order], ~defaulted[order]))
     twice_in_order = sum(_pairs_in_order(copies, firm[rows], defaulted[rows]) for rows in both_ways)
-    good, bad = (drawn @ np.bincount(firm[rows], minlength=len(names)) for rows in (~defaulted, defaulted))
+    good, bad = (np.bincount(firm[rows], minlength=len(names)) @ copies for rows in (~defaulted, defaulted))
     return twice_in_order / np.where(good * bad > 0, good * bad, np.nan) - 1
 
 

@@ -34,7 +34,9 @@ def _write_rows(table: pd.DataFrame, path: Path) -> None:
     """A row group at a time, so that no second copy of a large table is made."""
     indexed = table.index.name is not None
     schema = pa.Schema.from_pandas(table, preserve_index=indexed)
-    with parquet.ParquetWriter(path, schema, write_page_checksum=True) as writer:
+    # Floats seldom repeat, and trying a dictionary on them would take most of the time.
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    with parquet.ParquetWriter(path, schema, use_dictionary=repeating, write_page_checksum=True) as writer:
         for first in range(0, max(len(table), 1), _ROWS_AT_ONCE):
             writer.write_table(pa.Table.from_pandas(table.iloc[first : first + _ROWS_AT_ONCE], schema, indexed))
 
