@@ -215,7 +215,7 @@ def test_a_few_heavy_weights_are_diluted_and_keep_their_mass(weak_data):
     correction = stand_in_sampler.Correction(
         risk, prior, expansion, lambda values: stand_in(values) + np.log(20) * (values[:, 0, 2] > edge)
     )
-    cloud = correction.evaluate(start[:10_000])
+    cloud = correction.evaluate(gaussian_move(start[:10_000], stand_in, prior, rng, updates=12)[0])
     pooled = stand_in_sampler._pooled(correction, cloud, rng)
     assert effective_size(normalised(cloud.gain)) < 5000 <= distinct_size(pooled, np.ones(10_000))
     assert np.mean(curves(pooled, prior.form.times)[:, 0, 2] > edge) == pytest.approx(0.1 / 1.095, rel=0.2)
