@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 from cri_lib._support.arrays import Flags, Floats
+from cri_lib._support.parallel import each
 from cri_lib.cases.bankruptcies import FIT_END, LABELS, LAST_YEAR, YEARS_AHEAD, scored_years
 from cri_lib.intensity.model import Model
 from cri_lib.intensity.outcomes import follow_firms
@@ -89,9 +90,10 @@ def scores_at(
 def compare(models: dict[str, Model], panel: pd.DataFrame, events: pd.DataFrame, seed: int) -> Contest:
     """The `linear` and `smooth` models against the rest. Every score meets the same resamples of firms."""
     table = []
-    for horizon in range(1, YEARS_AHEAD + 1):
-        with threadpool_limits(1):  # these fits are too small to gain from threads
-            rows = scores_at(horizon, models, panel, events, seed)
+    tasks = [(horizon, models, panel, events, seed) for horizon in range(1, YEARS_AHEAD + 1)]
+    with threadpool_limits(1):  # these fits are too small to gain from threads
+        scored = list(each("rivals", scores_at, tasks, len(tasks)))
+    for horizon, rows in enumerate(scored, 1):
         defaulted = rows["defaulted"].to_numpy()
         years = f"{rows['year'].min()}-{rows['year'].max()}"
         ratios = {name: accuracy_ratio(rows[name].to_numpy(), defaulted) for name in RIVALS}
