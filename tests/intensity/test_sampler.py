@@ -209,16 +209,17 @@ def test_a_few_heavy_weights_are_diluted_and_keep_their_mass(weak_data):
     (risk, prior, draws), rng = weak_data, np.random.default_rng(0)
     expansion = expand(risk, curves(0 * draws[:1], prior.form.times), calendar_of(risk.month, prior.form.breaks))
     stand_in = expansion.total()
-    start = rng.choice(draws, 100_000, p=normalised(stand_in(curves(draws, prior.form.times))))
+    start = rng.choice(draws, 40_000, p=normalised(stand_in(curves(draws, prior.form.times))))
+    start, _ = gaussian_move(start, stand_in, prior, rng, updates=12)
     edge = np.quantile(curves(start, prior.form.times)[:, 0, 2], 0.995)
     # The likelihood is twenty times the stand-in on half a per cent of the stand-in's mass.
     correction = stand_in_sampler.Correction(
         risk, prior, expansion, lambda values: stand_in(values) + np.log(20) * (values[:, 0, 2] > edge)
     )
-    cloud = correction.evaluate(gaussian_move(start[:10_000], stand_in, prior, rng, updates=12)[0])
+    cloud = correction.evaluate(start)
     pooled = stand_in_sampler._pooled(correction, cloud, rng)
-    assert effective_size(normalised(cloud.gain)) < 5000 <= distinct_size(pooled, np.ones(10_000))
-    assert np.mean(curves(pooled, prior.form.times)[:, 0, 2] > edge) == pytest.approx(0.1 / 1.095, rel=0.2)
+    assert effective_size(normalised(cloud.gain)) < 20_000 <= distinct_size(pooled, np.ones(40_000))
+    assert np.mean(curves(pooled, prior.form.times)[:, 0, 2] > edge) == pytest.approx(0.1 / 1.095, rel=0.12)
 
 
 def test_reinitialising_from_a_cloud_in_the_wrong_place_reaches_the_exact_posterior(weak_data):
