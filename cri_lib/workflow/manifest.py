@@ -20,6 +20,7 @@ _NUMERICAL = ("numpy", "scipy", "pandas", "numba", "scikit-learn")
 _OTHERS = ("cri-book", "pyarrow", "papermill", "jupyter-book")
 
 
+@cache
 def package_versions() -> dict[str, str]:
     """Those of Python and the main packages."""
     return {"python": platform.python_version(), **{name: version(name) for name in (*_OTHERS, *_NUMERICAL)}}
