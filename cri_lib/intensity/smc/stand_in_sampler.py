@@ -310,13 +310,13 @@ def _corrected(correction: Correction, cloud: Cloud, ess: float, trail: Trail, r
 
 
 def _pooled(correction: Correction, cloud: Cloud, rng: np.random.Generator) -> Floats | None:
-    """Equally weighted particles from further draws of the stand-in, if those can dilute a few heavy weights.
+    """Equally weighted particles from further draws of the stand-in, if only the heaviest 1% were amiss.
 
     Tempering would copy the heavy ones, and they lie where the exact moves, which a stand-in guides, seldom succeed.
     """
     count = len(cloud.gain)
     wanted = REWEIGHT_ONLY_ESS_SHARE * count
-    if effective_size(normalised(np.sort(cloud.gain)[: -1 - count // 100])) < wanted:
+    if effective_size(normalised(np.sort(cloud.gain)[: count - count // 100])) < wanted:
         return None
     clouds = [cloud]
     updates = _LAST_UPDATES * cloud.parameters.shape[1]
