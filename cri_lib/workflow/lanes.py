@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from itertools import count
@@ -12,7 +12,6 @@ from typing import Self
 import psutil
 
 from cri_lib.measures.scoring import ModelSet
-from cri_lib.merton.from_tables import Distances
 from cri_lib.workflow.kernels import stop_forking, stop_kernels
 from cri_lib.workflow.notebooks import read_notebook
 from cri_lib.workflow.run_folder import MADE_BY
@@ -41,7 +40,7 @@ def in_lanes(needs_of: Mapping[str, Sequence[str]], work: Callable[[str], None],
         try:
             while needed or running:
                 room = lanes() - len(running)
-                for name in _ready(needed, running.values())[: max(room, 0)]:
+                for name in _ready(needed)[: max(room, 0)]:
                     del needed[name]
                     running[pool.submit(work, name)] = name
                 while not (finished := wait(running, _POLL, FIRST_COMPLETED).done):
@@ -57,12 +56,9 @@ def in_lanes(needs_of: Mapping[str, Sequence[str]], work: Callable[[str], None],
             stop_forking()
 
 
-def _ready(needed: Mapping[str, set[str]], running: Iterable[str]) -> list[str]:
+def _ready(needed: Mapping[str, set[str]]) -> list[str]:
     """Those that wait for nothing. The makers of the main results go first, since the rest wait for them."""
     ready = [name for name, waiting_for in needed.items() if not waiting_for]
-    # DTD keeps every core busy, so other work is saved for the gaps in later chapters.
-    if MADE_BY[Distances] in (*ready, *running):
-        return [name for name in ready if name in MADE_BY.values()]
     return sorted(ready, key=lambda name: name not in MADE_BY.values())
 
 
