@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import starmap
@@ -85,3 +85,16 @@ def in_threads(kernel: Callable[..., None], count: int, *arguments: Any) -> None
     kernel(shares[0], *arguments)
     for other in others:
         other.result()
+
+
+def together(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The jobs' results. With several threads they run at once, so that one's kernels fill the other's gaps.
+
+    Keep them short: Ctrl-C stops the first alone.
+    """
+    if (threads := numba.get_num_threads()) == 1:
+        return [job() for job in jobs]
+    pool = ThreadPoolExecutor(len(jobs), initializer=numba.set_num_threads, initargs=(threads,))
+    others = [pool.submit(job) for job in jobs[1:]]
+    pool.shutdown(wait=False)
+    return [jobs[0](), *(other.result() for other in others)]

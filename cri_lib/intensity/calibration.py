@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from cri_lib._support import checks
 from cri_lib._support.checks import validated
+from cri_lib._support.parallel import together
 from cri_lib._support.tempering import resample
 from cri_lib.errors import FitWarning, InputError, suggest
 from cri_lib.inputs.doubts import coded_blanks, warn_of
@@ -30,6 +32,7 @@ from cri_lib.intensity.splines import supported_floor
 from cri_lib.reference import DEFAULT
 
 _RENEWAL_PARTICLES = 100
+_ROWS_THAT_FILL_THE_CORES = 200_000
 _SAMPLERS = {"stand_in": sample_with_stand_in, "direct": sample_directly}
 
 
@@ -207,8 +210,8 @@ def fit(
         sample = sample_of(panel, events, end, per_year, options, None if recursive else per_year)
     if not recursive:
         sample = replace(sample, periods={kind: periods[-1:] for kind, periods in sample.periods.items()})
-    posteriors = {}
     notes = list(sample.notes)
+    jobs = []
     for stream, kind in enumerate(sample.risks):
         start = _reusable(earlier, sample, kind, options) if earlier else None
         if earlier and start is None:
@@ -217,10 +220,13 @@ def fit(
                 "breaks or options, or no recursive estimates."
             )
         rng = np.random.default_rng([options.seed, stream, *([end.toordinal()] if start else [])])
-        # BLAS threads would idle against numba's, and their number would change the last digits.
-        with threadpool_limits(1, user_api="blas"):
-            posteriors[kind], doubts = _fit_intensity(sample, kind, options, start, rng, in_full=recursive)
-        notes += doubts
+        jobs.append(partial(_fit_intensity, sample, kind, options, start, rng, in_full=recursive))
+    # BLAS threads would idle against numba's, and their number would change the last digits.
+    with threadpool_limits(1, user_api="blas"):
+        small = options.sampler != "direct" and sample.counts["rows"] < _ROWS_THAT_FILL_THE_CORES
+        fits = together(jobs) if small else [job() for job in jobs]
+    posteriors = {kind: posterior for kind, (posterior, _) in zip(sample.risks, fits, strict=True)}
+    notes += [doubt for _, doubts in fits for doubt in doubts]
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=3)
     shape = sample.covariates, options.horizons, int(per_year), end
