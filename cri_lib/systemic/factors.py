@@ -65,7 +65,8 @@ class Factors:
     def draw_shocks(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         """Normal shocks with the past ones' covariance, across pairs as well as within each."""
         _, lengths, directions = np.linalg.svd(self.shocks.reshape(len(self.shocks), -1), full_matrices=False)
-        root = lengths[:, None] * directions / np.sqrt(len(self.shocks))
+        # The symmetric root. A rounding error can turn a direction round, which would deal all scenarios anew.
+        root = directions.T * lengths @ directions / np.sqrt(len(self.shocks))
         return (rng.standard_normal((*shape, len(root))) @ root).reshape(*shape, *self.shocks.shape[1:])
 
 
