@@ -20,6 +20,7 @@ from cri_lib.systemic.factors import Factors, standardised
 MONTHS, PATHS = 60, 600
 # Changing a deviation or the loadings by a factor of e costs as much as a 2% error at every horizon.
 _PENALTY = 0.02 * np.sqrt(MONTHS) * np.array([1.0, 0.01, 0.3, 1.0])
+_POOR_COST = 0.15**2 * MONTHS  # as of a 15% error at every horizon
 _STEPS = 25
 _NUDGE = 1e-3  # for slopes; paths are in float32, whose rounding is far below their sampling error
 _LOG2_E = np.float32(1 / np.log(2))
@@ -123,7 +124,6 @@ def _gauss_newton_step(free: Floats, curve: Floats, nudged: Floats, target: Floa
     """Where a damped step of at most 1 leads, given the curves with each free number `nudged`."""
     normal = np.zeros((4, 4))
     pull = np.zeros(4)
-    added = np.zeros(4)
     for i in range(4):
         normal[i, i] = _PENALTY[i] ** 2
         pull[i] = -normal[i, i] * free[i]
@@ -132,19 +132,19 @@ def _gauss_newton_step(free: Floats, curve: Floats, nudged: Floats, target: Floa
             pull[i] += slope * (target[k] - curve[k])
             for j in range(4):
                 normal[i, j] += slope * (nudged[j, k] - curve[k]) / _NUDGE
-        added[i] = damping * normal[i, i]
-    step = solved(normal, added, pull)
+    # All four are damped alike. In proportion to its curvature, one that hardly moves the curve would leap about.
+    step = solved(normal, np.full(4, damping), pull)
     return free + step / max(1.0, abs(step[0]), abs(step[1]), abs(step[2]), abs(step[3]))
 
 
 @njit(**PASTED)
 def _descend(free: Floats, target: Floats, firm: _Firm) -> tuple[Floats, float]:
-    """Levenberg-Marquardt steps from `free`: where they end, and the cost there."""
+    """Levenberg's steps from `free`: where they end, and the cost there."""
     curve = np.empty(len(target))
     reached = np.empty(len(target))
     nudged = np.empty((4, len(target)))
     _fill_curve(free, firm, curve)
-    damping = 1e-3
+    damping = 1.0
     cost = _cost(free, curve, target)
     for _ in range(_STEPS):
         for j in range(4):
@@ -160,10 +160,10 @@ def _descend(free: Floats, target: Floats, firm: _Firm) -> tuple[Floats, float]:
                 free = tried
                 curve, reached = reached, curve
                 cost = cost - gain
-                damping = damping / 10
+                damping = damping / 4
             else:
                 gain = 0.0
-                damping = damping * 10
+                damping = damping * 4
         if gain < 2e-3 * cost:
             break
     return free, cost
@@ -174,15 +174,20 @@ def _fit_firm(target: Floats, firm: _Firm, curves: Floats) -> tuple[float, float
     """Gives `_process`, and writes the log curve before and after in `curves`."""
     common, _, own, _ = firm
     # Estimated residuals die out within months, and from there the search cannot find a curve that keeps rising.
-    # So the estimates are only the second start, for when the first ends worse than they are.
-    starts = np.zeros((2, 4))
-    starts[0, 1] = (1 - own[2]) * (own[1] - own[0] - common[0, 0])
-    starts[0, 2] = 1.8 - np.arctanh(own[2])
-    starts[0, 3] = -0.7
-    _fill_curve(starts[1], firm, curves[0])
+    # So it starts from a lasting residual. If that ends badly, it tries small loadings too, and then the estimates.
+    starts = np.zeros((3, 4))
+    starts[:2, 1] = (1 - own[2]) * (own[1] - own[0] - common[0, 0])
+    starts[:2, 2] = 1.8 - np.arctanh(own[2])
+    starts[:2, 3] = -0.7
+    starts[1, 0] = -2.0
+    free = starts[2]
+    _fill_curve(free, firm, curves[0])
+    unfitted = least = _cost(free, curves[0], target)
     for start in starts:
-        free, cost = _descend(start, target, firm)
-        if cost <= _cost(starts[1], curves[0], target):
+        reached, cost = _descend(start, target, firm)
+        if cost < least:
+            free, least = reached, cost
+        if least < min(unfitted, _POOR_COST):
             break
     _fill_curve(free, firm, curves[1])
     return _process(free, own, common[0, 0])

@@ -55,6 +55,17 @@ def test_each_pair_follows_statsmodels_var_without_an_intercept(factors):
     np.testing.assert_allclose(drawn.T @ drawn / len(drawn), past.T @ past / len(past), atol=0.015)
 
 
+def test_a_rounding_error_does_not_deal_the_scenarios_anew():
+    # A small economy can have the very medians of a wider set.
+    tied, rng = SYSTEM.medians.copy(), np.random.default_rng(0)
+    tied.iloc[:, -2:] = tied.iloc[:, :2].to_numpy()
+    first, *others = (
+        fit_factors(tied + error * rng.standard_normal(tied.shape)).draw_shocks((5,), np.random.default_rng(0))
+        for error in (0, 1e-12, 1e-8)
+    )
+    assert np.abs(first - others).max() < 1e-5
+
+
 def test_adaptive_lasso_is_scikit_learns_on_rescaled_columns_and_finds_the_true_factors():
     rng, noise_kept = np.random.default_rng(0), []
     for _ in range(20):
@@ -108,11 +119,15 @@ def test_thresholding_keeps_the_true_pairs_in_a_valid_sparse_matrix(gappy):
     assert np.diag(found, 1)[2::2].min() > 0.2 and np.mean(np.abs(found) < 1e-12) > 0.8
 
 
+def of_first_firms(count, factors):
+    logits = SYSTEM.logits.to_numpy().reshape(120, 40, 2)[:, :count]
+    economy = np.array([factors.names.index(("economy", name)) for name in SYSTEM.labels["domicile"][:count]])
+    return fit_dynamics(factors, logits, economy, np.random.default_rng(0))
+
+
 @pytest.fixture(scope="module")
 def dynamics(factors):
-    logits = SYSTEM.logits.to_numpy().reshape(120, 40, 2)[:, :6]
-    economy = np.array([factors.names.index(("economy", name)) for name in SYSTEM.labels["domicile"][:6]])
-    return fit_dynamics(factors, logits, economy, np.random.default_rng(0))
+    return of_first_firms(6, factors)
 
 
 def plain_curves(d, states, own, months, rng):
@@ -153,13 +168,23 @@ def test_recalibration_never_spoils_a_curve_that_fits_already(dynamics):
         assert (after <= before).all()
 
 
+def test_recalibration_recovers_from_loadings_that_are_far_too_large(factors):
+    estimated = of_first_firms(40, factors)
+    wild, targets = replace(estimated, loadings=16 * estimated.loadings), SYSTEM.curves.to_numpy()
+    for seed in range(2):
+        fitted = recalibrate(wild, targets, np.random.default_rng(seed))[1][:, 1]
+        assert np.sqrt(np.mean(np.log(fitted / targets) ** 2, axis=1)).max() < 0.2
+
+
 def test_next_months_pds_are_those_of_a_plain_nested_simulation(dynamics):
     rng = np.random.default_rng(0)
     model = replace(dynamics, drift=dynamics.drift + 0.03)
     states, own = (part.repeat(40, axis=0) for part in plain_step(model, *today(model, 2000), rng))
     expected = plain_curves(model, states, own, 12, rng)[..., -1].reshape(2000, 40, 6).mean(axis=1).T
     ours = next_month_pds(model, 20000, rng)
-    np.testing.assert_allclose(ours.mean(axis=1), expected.mean(axis=1), rtol=0.04)
+    # One call's scenarios share their inner paths, and so an error of a few per cent in their level.
+    levels = np.mean([next_month_pds(model, 1000, rng) for _ in range(40)], axis=(0, 2))
+    np.testing.assert_allclose(levels, expected.mean(axis=1), rtol=0.03)
     # The plain version has noise of its own inner paths, which dilutes its correlations a little.
     np.testing.assert_allclose(np.corrcoef(ours), np.corrcoef(expected), atol=0.13)
 
