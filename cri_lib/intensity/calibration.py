@@ -32,7 +32,8 @@ from cri_lib.intensity.splines import supported_floor
 from cri_lib.reference import DEFAULT
 
 _RENEWAL_PARTICLES = 100
-_ROWS_THAT_FILL_THE_CORES = 200_000
+# Fitting both intensities at once saves about a seventh. Larger fits would pay in memory, and be slow to interrupt.
+_MOST_ROWS_AT_ONCE = 200_000
 _SAMPLERS = {"stand_in": sample_with_stand_in, "direct": sample_directly}
 
 
@@ -223,7 +224,7 @@ def fit(
         jobs.append(partial(_fit_intensity, sample, kind, options, start, rng, in_full=recursive))
     # BLAS threads would idle against numba's, and their number would change the last digits.
     with threadpool_limits(1, user_api="blas"):
-        small = options.sampler != "direct" and sample.counts["rows"] < _ROWS_THAT_FILL_THE_CORES
+        small = options.sampler != "direct" and sample.counts["rows"] < _MOST_ROWS_AT_ONCE
         fits = together(jobs) if small else [job() for job in jobs]
     posteriors = {kind: posterior for kind, (posterior, _) in zip(sample.risks, fits, strict=True)}
     notes += [doubt for _, doubts in fits for doubt in doubts]
