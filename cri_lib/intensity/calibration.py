@@ -22,6 +22,7 @@ from cri_lib._support.tempering import resample
 from cri_lib.errors import FitWarning, InputError, suggest
 from cri_lib.inputs.value_checks import coded_blanks, warn_of
 from cri_lib.intensity.breaks import INTERCEPT, Break
+from cri_lib.intensity.curves import curves
 from cri_lib.intensity.form import form_of
 from cri_lib.intensity.frailty import filter_frailty
 from cri_lib.intensity.inference import Recursion, joined, outdated
@@ -35,6 +36,7 @@ from cri_lib.intensity.sample_checks import poor_mixing
 from cri_lib.intensity.sandwich import sandwich_of
 from cri_lib.intensity.smc.direct_sampler import sample_directly
 from cri_lib.intensity.smc.modes import find_modes, particles_on, rival_modes
+from cri_lib.intensity.smc.quadratic import calendar_of, expand
 from cri_lib.intensity.smc.quadratic_sampler import (
     sample_quickly,
     sample_with_quadratic,
@@ -44,6 +46,7 @@ from cri_lib.intensity.splines import supported_floor
 from cri_lib.reference import DEFAULT
 
 _RENEWAL_PARTICLES = 100
+_CENTRE_PARTICLES = 200  # at whose mean curves the fit is checked and the sandwich is computed
 # Fitting both intensities at once saves about a seventh of the time. Above this size it would take
 # too much memory, and be slow to interrupt.
 _MOST_ROWS_AT_ONCE = 200_000
@@ -397,15 +400,13 @@ def _fit_intensity(
     )
     caveats = rival_modes(modes, copies, label)
     if in_full:
-        caveats = poor_mixing(task, found, label) + caveats
-        fitted = found.mean_curves(times, np.unique(risk.month).astype(float))
+        drawn = found.parameters[resample(found.weights, rng)]
+        around = curves(drawn[:: -(-len(drawn) // _CENTRE_PARTICLES)], times)
+        at_mean = expand(scaled, around, calendar_of(risk.month, form.breaks), at_mean=True)
+        caveats = poor_mixing(task, found, at_mean, label) + caveats
         prior_scores = deviation**-2 + copies * pull
-        found = replace(
-            found,
-            sandwich=sandwich_of(
-                scaled, sample.firm, prior, prior_scores, found.parameters, fitted
-            ),
-        )
+        sandwich = sandwich_of(scaled, sample.firm, prior, prior_scores, found.parameters, at_mean)
+        found = replace(found, sandwich=sandwich)
     else:
         found = replace(found, recursion=None)
     return found.in_units(scale).as_stored(), caveats

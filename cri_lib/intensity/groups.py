@@ -178,12 +178,13 @@ def group_covariates(
     """List the report's covariates for a group whose firms are in the economies of `rules`."""
     group = rules.iloc[0]
     names = []
+    by_class = _classes(rules)
     unwanted = _left_out(group["leave_out"]) + ([] if group["aggregate_dtd"] else AGGREGATE_DTDS)
     unwanted += [column for name in leave_out for column in columns_of(name)]
     if not with_statements:
         unwanted += [*AGGREGATE_DTDS, *_OF_STATEMENTS]
     for name in (name for name in COVARIATES if name not in unwanted):
-        classes = set(_classes(rules).get(name, []))
+        classes = set(by_class.get(name, []))
         if len(classes) > 1:
             names += [f"{name}_{one}" for one in sorted(classes - {"none"})]
         elif classes != {"none"}:
@@ -316,7 +317,7 @@ def _fit_options(
     if cleaned.report_rules:
         # If a group has too few statements, chapter 3c has warned and set their covariates to zero.
         with_statements = rows.filter(_OF_STATEMENTS).ne(0).any(axis=None)
-        absent = [name for name in (*COVARIATES, FINANCIAL) if name not in covariates_in(rows)]
+        absent = {*COVARIATES, FINANCIAL}.difference(covariates_in(rows))
         rules = options.rules().loc[rows["economy"].unique()]
         names = [*group_covariates(rules, with_statements, [*options.leave_out, *absent]), *own]
         # A group's standard break is dropped with its covariate. For a user's break, a missing

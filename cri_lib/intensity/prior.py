@@ -100,9 +100,11 @@ def shrinkage(risk: RiskSets, firm: Ints) -> Floats:
     """
     precision = np.zeros(risk.design.shape[1])
     for j, values in enumerate(risk.design.T[1:], 1):
-        departure = tamed(values) - np.median(values)
-        events = len(np.unique(firm[risk.event & (departure != 0)]))
-        precision[j] = max(0, 1 - events / _AMPLE_EVENTS) * np.mean(departure[departure != 0] ** 2)
+        median = np.median(values)
+        events = len(np.unique(firm[risk.event & (values != median)]))
+        if events < _AMPLE_EVENTS:
+            departure = tamed(values)[values != median] - median
+            precision[j] = (1 - events / _AMPLE_EVENTS) * np.mean(departure**2)
     return precision
 
 

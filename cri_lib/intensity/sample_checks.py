@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from cri_lib._support.arrays import Flags, Floats, Ints
-from cri_lib._support.tempering import MAX_MOVES, MIN_ESS_SHARE, resample
+from cri_lib._support.tempering import MAX_MOVES, MIN_ESS_SHARE
 from cri_lib.errors import InputError
 from cri_lib.intensity.breaks import INTERCEPT, Break
-from cri_lib.intensity.curves import curves
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import Posterior
 from cri_lib.intensity.prior import Task, tamed
-from cri_lib.intensity.smc.quadratic import calendar_of, expand, expand_at_mode, plain_particle
+from cri_lib.intensity.smc.newton import peak_of, plain_particle
+from cri_lib.intensity.smc.quadratic import Expansion
 
 MIN_EVENTS = 5
 COMFORTABLE_EVENTS_PER_CURVE = 5
@@ -178,22 +178,15 @@ def usable_breaks(
     return tuple(usable), notes
 
 
-def poor_mixing(task: Task, posterior: Posterior, events_are: str) -> list[str]:
-    """Warn if the sampler mixed badly.
+def poor_mixing(task: Task, posterior: Posterior, at_mean: Expansion, events_are: str) -> list[str]:
+    """Warn if the sampler mixed badly, given the expansion about its particles' mean curves.
 
     The signs are few distinct particles, a last step that reached the limit on moves, or a
-    likelihood clearly below the one that a simple optimiser finds.
+    likelihood clearly below the one that a step of Newton's method promises.
     """
-    risk = task.risk
-    prior = task.prior
-    calendar = calendar_of(risk.month, prior.form.breaks)
-    size = len(prior.form.sign)
-    particles = posterior.parameters[resample(posterior.weights, np.random.default_rng(0))]
-    some = particles[:: -(-len(particles) // 200)]
-    ours = expand(risk, curves(some, prior.form.times), calendar, at_mean=True).value
-    shortfall = (
-        expand_at_mode(risk, prior, calendar, plain_particle(risk, prior), size).value - ours
-    )
+    size = len(task.prior.form.sign)
+    _, promised = peak_of(at_mean.total(), task.prior, plain_particle(task.risk, task.prior))
+    shortfall = promised - at_mean.value
     # In a sound fit, the particles' mean is within about half a log point per parameter of the
     # maximum.
     lost = shortfall > 3 * size + 5
@@ -205,6 +198,6 @@ def poor_mixing(task: Task, posterior: Posterior, events_are: str) -> list[str]:
         return []
     return [
         f"The sampler mixed badly on {events_are} (final ESS {posterior.final_ess:.0f},"
-        f" {max(shortfall, 0):.0f} log points below an optimiser), so do not rely on this fit."
-        " Winsorise extreme covariates, use fewer, or add particles."
+        f" about {max(shortfall, 0):.0f} log points below the maximum), so do not rely on this"
+        " fit. Winsorise extreme covariates, use fewer, or add particles."
     ]

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cri_lib._support.arrays import Floats, Ints
-from cri_lib.intensity.breaks import Transitions, shifts
+from cri_lib.intensity.breaks import Transitions, shifts, with_shifts
 from cri_lib.intensity.curves import curves
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.prior import Prior
-from cri_lib.intensity.smc.quadratic import row_derivatives
+from cri_lib.intensity.smc.quadratic import Expansion, row_slopes
 
 _MOST_PARTICLES = 100
 _BREAK_DIRECTIONS = 8  # for its jump and its rates together
@@ -104,11 +104,10 @@ def sandwich_of(
     prior: Prior,
     prior_scores: Floats,
     parameters: Floats,
-    fitted: Floats,
+    at_mean: Expansion,
 ) -> Sandwich:
-    """Compute the sandwich covariance at the `fitted` coefficients.
+    """Compute the sandwich covariance at the curves about which `at_mean` was expanded.
 
-    `fitted` has the shape (months, horizons, columns), for the months that have rows.
     `prior_scores` is, for each column, the variance of the prior's contribution to the score.
     """
     form = prior.form
@@ -127,10 +126,12 @@ def sandwich_of(
     # The prior enters both H and M, so a direction that no event informs keeps the prior's spread.
     hessian = np.diag(prior.precision[column].max(axis=(1, 2)))
     scores = np.zeros((firm.max() + 1, len(term)))
-    for directions, coefficients, rows in zip(
-        by_month, fitted, map(slice, starts, [*starts[1:], None]), strict=True
+    around = at_mean.around
+    fitted = with_shifts(around.mean(axis=0), shifts(around, breaks, months).mean(axis=0), breaks)
+    for directions, coefficients, curvature, rows in zip(
+        by_month, fitted, at_mean.curvature, map(slice, starts, [*starts[1:], None]), strict=True
     ):
-        slope, curvature = row_derivatives(risk.take(rows), coefficients)
+        slope = row_slopes(risk.take(rows), coefficients)
         scores[firm[rows]] += slope @ directions * risk.design[rows][:, column]
         hessian += np.einsum(
             "ha,abh,hb->ab", directions, curvature[np.ix_(column, column)], directions

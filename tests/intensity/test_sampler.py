@@ -274,20 +274,17 @@ def test_a_few_heavy_weights_are_diluted_and_keep_their_mass(weak_data):
     start = rng.choice(draws, 40_000, p=normalised(quadratic(curves(draws, prior.form.times))))
     start, _ = gaussian_move(start, quadratic, prior, rng, updates=12)
     edge = np.quantile(curves(start, prior.form.times)[:, 0, 2], 0.995)
+
     # The likelihood is twenty times its approximation on half a per cent of the latter's mass.
-    correction = quadratic_sampler.Correction(
-        risk,
-        prior,
-        expansion,
-        lambda values: quadratic(values) + np.log(20) * (values[:, 0, 2] > edge),
-    )
-    particles = correction.evaluate(start)
-    pooled = quadratic_sampler._pooled(correction, particles, rng)
-    assert (
-        effective_size(normalised(particles.gain))
-        < 20_000
-        <= distinct_size(pooled, np.ones(40_000))
-    )
+    def with_gaps(particles):
+        return particles, np.log(20) * (curves(particles, prior.form.times)[:, 0, 2] > edge)
+
+    def more(earlier):
+        return with_gaps(gaussian_move(earlier[-40_000:], quadratic, prior, rng, updates=36)[0])
+
+    pooled = quadratic_sampler._pooled(*with_gaps(start), more, rng)
+    assert effective_size(normalised(with_gaps(start)[1])) < 20_000
+    assert distinct_size(pooled, np.ones(40_000)) >= 20_000
     assert np.mean(curves(pooled, prior.form.times)[:, 0, 2] > edge) == pytest.approx(
         0.1 / 1.095, rel=0.12
     )

@@ -27,11 +27,11 @@ def test_the_estimated_gaps_are_the_exact_ones_for_every_particle(fit, monkeypat
     found = []
 
     def beside_the_exact(risk, expansion, exact, values):
-        gaps = subsample.estimated_gaps(risk, expansion, exact, values)
-        found.append((gaps, exact(values) - expansion.total()(values)))
+        gaps = subsample.gap_estimator(risk, expansion, exact, values)
+        found.append((gaps(values), exact(values) - expansion.total()(values)))
         return gaps
 
-    monkeypatch.setattr(quadratic_sampler, "estimated_gaps", beside_the_exact)
+    monkeypatch.setattr(quadratic_sampler, "gap_estimator", beside_the_exact)
     fit(breaks=breaks)
     ((estimated, exact),) = found
     assert np.std(estimated - exact) < min(subsample.TOLERANCE, exact.std() / 3)

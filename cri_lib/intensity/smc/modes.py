@@ -17,13 +17,8 @@ from cri_lib.intensity.likelihood import Likelihood
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.prior import Prior
 from cri_lib.intensity.smc.moves import gaussian_move
-from cri_lib.intensity.smc.quadratic import (
-    Expansion,
-    calendar_of,
-    expand,
-    expand_at_mode,
-    plain_particle,
-)
+from cri_lib.intensity.smc.newton import expand_at_mode, plain_particle
+from cri_lib.intensity.smc.quadratic import Expansion, calendar_of, expand
 
 # The notes of stored models begin with this text, so it must not change.
 RIVAL_MODES = "Two peaks of like height"

@@ -7,8 +7,7 @@ Hessian, and so
     log L(b) ~ constant + sum over h of  linear(h) . b(h) - b(h)' curvature(h) b(h) / 2.
 
 An `Expansion` keeps these terms by month, so that a sampler can add the data one period at a time.
-A `Quadratic` is their sum over some months. `expand` takes them around given curves, and
-`expand_at_mode` around the posterior mode.
+A `Quadratic` is their sum over some months. `expand` takes them around given curves.
 
 With structural breaks, b(h) depends on the month. For given rates of transition the sum is still
 quadratic in the base curves and the jumps, but its jump terms must be added up anew for each
@@ -20,17 +19,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numba import njit
-from scipy.linalg import cholesky, qr, solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from cri_lib._support.arrays import Flags, Floats, Ints
 from cri_lib._support.parallel import in_threads
 from cri_lib._support.vector_math import FAST, THREADED, UNCOUNTED, exp, inner, kernel
 from cri_lib.intensity.breaks import Transitions, fill_progress, shifts
-from cri_lib.intensity.curves import LEVEL, LOG_DECAY, START, TAIL, curves
 from cri_lib.intensity.outcomes import RiskSets
-from cri_lib.intensity.prior import Prior
 
 _KEY_MONTH_ERROR = 1e-6
 
@@ -293,19 +289,12 @@ def _expand_rows(
     return value
 
 
-def row_derivatives(rows: RiskSets, coefficients: Floats) -> tuple[Floats, Floats]:
-    """Compute each term's derivative in its log intensity, and minus the Hessian of their sum.
-
-    The shapes are (rows, horizons) and (columns, columns, horizons).
-    """
+def row_slopes(rows: RiskSets, coefficients: Floats) -> Floats:
+    """Compute each term's derivative in its log intensity, as (rows, horizons)."""
     log_mean = rows.design @ coefficients.T + np.log(rows.period_length)
     slope, bend = np.zeros((2, *log_mean.shape))
     _add_terms(log_mean, rows.survived, rows.event, 1.0, slope, bend)
-    size = rows.design.shape[1]
-    curvature = np.empty((size, size, rows.horizons))
-    for j in range(size):
-        curvature[j, j:] = curvature[j:, j] = (rows.design[:, j:] * rows.design[:, [j]]).T @ bend
-    return slope, curvature
+    return slope
 
 
 @njit(**THREADED)
@@ -405,81 +394,3 @@ def expand(
     points = np.ascontiguousarray(base), added, calendar.breaks.column, np.log(risk.period_length)
     in_threads(_expand_months, len(months), rows, points, out)
     return Expansion(calendar, around, at_mean, months, float(values.sum()), *terms)
-
-
-_FIRST_DECAY = 1.5  # years
-_AMPLE_EVENT_ROWS, _ROW_STRIDE = 2000, 7
-
-
-def plain_particle(risk: RiskSets, prior: Prior) -> Floats:
-    """Make a starting particle with the average event rate, no effects, and gradual breaks."""
-    particle = np.zeros(prior.shift.shape)
-    particle[:, LOG_DECAY] = np.log(_FIRST_DECAY)
-    particle[prior.form.sign > 0, START] = particle[prior.form.sign > 0, TAIL] = 1
-    exposure = (risk.survived.sum() + risk.event.sum()) * risk.period_length
-    particle[0, LEVEL] = np.log(max(risk.event.sum(), 0.5) / exposure)
-    return particle
-
-
-def expand_at_mode(
-    risk: RiskSets, prior: Prior, calendar: Calendar, start: Floats, tolerance: float
-) -> Expansion:
-    """Find the posterior mode from the particle `start`, and return the expansion about it.
-
-    The decay times and rates of transition stay as in `start`. The problem is then concave with
-    simple bounds, so Newton steps with halving always solve it. They stop when the next one
-    promises less than `tolerance` log points.
-    """
-    if risk.event.sum() > _AMPLE_EVENT_ROWS:
-        # An event appears in many rows, so a fraction of the rows has nearly the same mode.
-        some = risk.take(np.arange(0, len(risk.month), _ROW_STRIDE))
-        start, _ = _newton(some, prior, calendar, start, tolerance / _ROW_STRIDE)
-    return _newton(risk, prior, calendar, start, tolerance)[1]
-
-
-def _newton(
-    risk: RiskSets, prior: Prior, calendar: Calendar, start: Floats, tolerance: float
-) -> tuple[Floats, Expansion]:
-    form = prior.form
-    curve, slot = np.nonzero(form.free[:, :LOG_DECAY] & (form.sign <= 0)[:, None])
-    units = np.zeros((len(curve), 1, 4))
-    units[:, 0, LOG_DECAY] = start[curve, LOG_DECAY]
-    units[np.arange(len(curve)), 0, slot] = 1
-    basis = curves(units, form.times)[..., 0]
-    precision = prior.precision[curve, slot, slot]
-    upper = np.where(form.sign[curve] < 0, 0, np.inf)
-
-    particle = start.copy()
-
-    def visit(weights: Floats) -> tuple[Expansion, float]:
-        particle[curve, slot] = weights
-        local = expand(risk, curves(particle[None], form.times), calendar)
-        return local, local.value - 0.5 * float(precision @ weights**2)
-
-    weights = start[curve, slot]
-    rates = np.ascontiguousarray(curves(start[None], form.times)[0].T)
-    local, best = visit(weights)
-    for _ in range(50):
-        given = new_given_rates(quadratic := local.total())
-        set_all_rates(given, quadratic, rates)
-        hessian = np.einsum("ah,abh,bh->ab", basis, given.curvature[np.ix_(curve, curve)], basis)
-        # A small ridge lets the factorisation succeed if a bad start made the Hessian enormous.
-        root = cholesky(hessian + np.diag(precision + 1e-10 * np.diag(hessian)))
-        target = solve_triangular(
-            root, np.einsum("ah,ah->a", basis, given.linear[curve]), trans="T"
-        )
-        solution = scipy.optimize.lsq_linear(root, target, bounds=(-np.inf, upper), method="bvls")
-        if 0.5 * np.sum((root @ weights - target) ** 2) - solution.cost < tolerance:
-            break
-        for halvings in range(30):
-            tried = weights + (solution.x - weights) / 2**halvings
-            reached, objective = visit(tried)
-            if objective >= best:
-                break
-        else:
-            break
-        weights = tried
-        local = reached
-        best = objective
-    particle[curve, slot] = weights
-    return particle, local

@@ -7,17 +7,16 @@ Like the report's sampler, it adds the data one period at a time. It has three s
    approximation is rebuilt for all rows up to its end, centred on their posterior. A few warm-up
    particles find that centre with the exact likelihood. While the rows are few, each period's
    estimate is also reweighted by the exact likelihood.
-2. The particles are copied up to the full number, and Markov moves spread the copies apart. With
-   breaks, the particles may have stayed at a mode that later rows made inferior, so the copies are
-   made from particles at the highest mode instead.
+2. Each particle starts a Markov chain, and the states along the chains make up the full number, as
+   in waste-free SMC (Dau and Chopin 2022). With breaks, the particles may have stayed at a mode
+   that later rows made inferior, so the chains start from the highest mode instead.
 3. Importance sampling corrects for the error of the approximation.
 
-On large samples, the importance weights are first estimated from a stratified sample of the rows
-(see `subsample.py`). They are used if they pass a check against the exact likelihood and keep half
-of the effective sample size (ESS). Otherwise the weights come from the exact likelihood of all
-rows. If those are even enough, the sampler is done. If just a few are heavy, further draws dilute
-them. Failing that, the particles are tempered to the exact pseudo-posterior with
-Metropolis-Hastings moves.
+On large samples, the importance weights are estimated from a stratified sample of the rows, if that
+estimate passes a check (see `subsample.py`). Otherwise they come from the exact likelihood of all
+rows. If the weights keep half of the effective sample size (ESS), the sampler is done. If they are
+somewhat less even, further draws make up for it. Failing that, the particles are tempered to the
+exact pseudo-posterior with Metropolis-Hastings moves.
 
 So a poor approximation costs time rather than accuracy. The particles represent the exact
 pseudo-posterior, apart from the small, checked error of any estimated weights.
@@ -48,20 +47,13 @@ from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, RECENTRING, RESTART, Posterior, Trail
 from cri_lib.intensity.prior import Prior, Task
 from cri_lib.intensity.smc.moves import Guide, gaussian_move, spread_of
-from cri_lib.intensity.smc.quadratic import (
-    Calendar,
-    Expansion,
-    Quadratic,
-    calendar_of,
-    expand,
-    expand_at_mode,
-    plain_particle,
-)
-from cri_lib.intensity.smc.subsample import estimated_gaps
+from cri_lib.intensity.smc.newton import expand_at_mode, plain_particle
+from cri_lib.intensity.smc.quadratic import Calendar, Expansion, Quadratic, calendar_of, expand
+from cri_lib.intensity.smc.subsample import gap_estimator
 
 _CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the particles
 _EXACT_ESS_SHARE = 0.1
-_FIRST_UPDATES, _WARM_UP_UPDATES, _LAST_UPDATES = 30, 6, 12  # per curve
+_FIRST_UPDATES, _WARM_UP_UPDATES, _CHAIN_UPDATES, _FRESH_UPDATES = 30, 6, 3, 12  # per curve
 
 
 def _usual_updates(curves: int) -> int:
@@ -169,9 +161,11 @@ class SequentialParticles:
 
 _GUIDE_POINTS, _EXPANSION_POINTS = 8, 32
 _GOOD_ACCEPTANCE = 0.3
+REWEIGHT_ONLY_ESS_SHARE = 0.5
 _STARTS = 3
+_TRAPPED = 10  # log points under the median particle, plus one for each curve
 _CLOSE = 2.0  # an interquartile range of the approximation's error that is small, in log points
-_NEAR_MODE = 0.002  # Newton's tolerance, in log points per event term; the warm-up does the rest
+_NEAR_MODE = 0.01  # Newton's tolerance, in log points per event term; the warm-up does the rest
 
 
 class Correction:
@@ -193,6 +187,10 @@ class Correction:
         self.expansion = expansion
         self.local = self.quadratic
         self.suited: float | None = None  # the power at which `local` is known to guide well
+
+    def gaps(self, values: Floats) -> Floats:
+        """Compute the exact minus the approximate log likelihood at each particle's curves."""
+        return self.exact(values) - self.quadratic(values)
 
     def evaluate(self, parameters: Floats) -> Particles:
         values = curves(parameters, self.prior.form.times)
@@ -227,19 +225,23 @@ def _recentred(
     calendar: Calendar,
     warm_up: Floats,
     updates: int,
-    ess_share: float,
     rng: np.random.Generator,
 ) -> tuple[Correction, Particles]:
     """Centre a Taylor expansion on the posterior, and spread the `warm_up` particles under it.
 
-    The centre follows those particles until they keep `ess_share` of their ESS when reweighted by
+    The centre follows those particles until they keep half of their ESS when reweighted by
     the exact likelihood, or until moving it no longer helps.
     """
     exact = Likelihood(risk, calendar.breaks)
     size = warm_up.shape[1]
 
     def settled(parameters: Floats, expansion: Expansion, updates: int) -> Floats:
-        return gaussian_move(parameters, expansion.total(), prior, rng, updates=updates * size)[0]
+        quadratic = expansion.total()
+        moved, _ = gaussian_move(parameters, quadratic, prior, rng, updates=updates * size)
+        # The constraints can trap a particle far from the posterior. The approximation may be much
+        # too low there, so reweighting would give that particle all the weight.
+        heights = quadratic(curves(moved, prior.form.times)) + prior.log_density(moved)
+        return np.resize(moved[heights > np.median(heights) - _TRAPPED - size], moved.shape)
 
     # A particle that fitted the earlier rows may be absurd for new ones, and Newton's method would
     # be slow from there. So start from the best of several.
@@ -259,14 +261,14 @@ def _recentred(
         # Moving the centre helps only while the approximation is merely in the wrong place.
         earlier = spread
         spread = float(np.ptp(np.quantile(particles.gain, [0.25, 0.75])))
-        if _ess_share(particles) >= ess_share or not _CLOSE < spread < earlier / 2:
+        if _even_enough(particles.gain) or not _CLOSE < spread < earlier / 2:
             return correction, particles
         typical = warm_up[np.argsort(particles.base + particles.gain)[len(warm_up) // 2 :]]
         warm_up = np.resize(typical, warm_up.shape)
 
 
-def _ess_share(particles: Particles) -> float:
-    return effective_size(normalised(particles.gain)) / len(particles.gain)
+def _even_enough(log_weights: Floats, share: float = REWEIGHT_ONLY_ESS_SHARE) -> bool:
+    return effective_size(normalised(log_weights)) >= share * len(log_weights)
 
 
 def centre(
@@ -276,37 +278,34 @@ def centre(
     warm_up: Floats,
     *,
     updates: int,
-    ess_share: float,
     rng: np.random.Generator,
 ) -> Expansion:
     """Find an expansion that suits the posterior of these rows, using a few `warm_up` particles.
 
-    It is a Taylor expansion about one point if those particles keep `ess_share` of their ESS under
+    It is a Taylor expansion about one point if those particles keep half of their ESS under
     the exact likelihood. If not, they are tempered to the exact posterior, and the derivatives are
     averaged over them. The gradient of the log posterior averages to zero there, so the approximate
     posterior then has the right mean even where it lacks the right shape.
     """
-    correction, particles = _recentred(risk, prior, calendar, warm_up, updates, ess_share, rng)
-    if _ess_share(particles) >= ess_share:
+    correction, particles = _recentred(risk, prior, calendar, warm_up, updates, rng)
+    if _even_enough(particles.gain):
         return correction.expansion
     warm_up, _ = cross(correction, particles, rng)
     return expand(risk, spread_of(warm_up, prior, _EXPANSION_POINTS, rng), calendar)
 
 
-REWEIGHT_ONLY_ESS_SHARE = 0.5
-_FEW_SURVIVORS = 0.05  # share of the ESS left by the correction
+_FEW_SURVIVORS, _POOLING_ESS_SHARE = 0.05, 0.25  # shares of the ESS left by the correction
 _MOST_DRAWS = 5  # of the full set of particles from the approximation
 SEQUENTIAL_PARTICLES, _USUAL_PARTICLES = 64, 1000
 _CHEAP_TERMS = 1e5  # an exact likelihood of this many terms costs about as much as a move
 _GROWTH = 4  # the factor by which each stretch multiplies the number of periods
 _WARM_UP_PARTICLES = 48
-_WARM_UP_ESS_SHARE, _LAST_WARM_UP_ESS_SHARE = 0.5, 0.75
 
 
 def sequential_particles(particles: int) -> int:
     """Choose how many particles go through the periods, given the number wanted at the end.
 
-    Copies keep some of their originals' Monte Carlo error, so a large final set needs more.
+    A chain keeps some of its start's Monte Carlo error, so a large final set needs more.
     """
     return SEQUENTIAL_PARTICLES + max(0, particles - _USUAL_PARTICLES) // 4
 
@@ -352,7 +351,6 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[SequentialPa
                     if fresh and not stretch.start and on_mode is None
                     else _WARM_UP_UPDATES
                 ),
-                ess_share=_LAST_WARM_UP_ESS_SHARE if last else _WARM_UP_ESS_SHARE,
                 rng=rng,
             )
             period_of_month = expansion.months // round(12 * risk.period_length)
@@ -374,82 +372,88 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[SequentialPa
 
 
 def _corrected(
-    correction: Correction, particles: Particles, ess: float, trail: Trail, rng: np.random.Generator
+    correction: Correction, particles: Particles, trail: Trail, rng: np.random.Generator
 ) -> Posterior:
-    """Reweight the particles to the exact posterior, or temper them to it if `ess` is too low."""
+    """Reweight the particles to the exact posterior, or temper them to it if the ESS is too low."""
     count = len(particles.gain)
-    if ess >= REWEIGHT_ONLY_ESS_SHARE * count:
-        return trail.posterior(particles.parameters, normalised(particles.gain), ess)
+    weights = normalised(particles.gain)
+    if _even_enough(particles.gain):
+        return trail.posterior(particles.parameters, weights, effective_size(weights))
     parameters, steps = cross(correction, particles, rng)
     trail.crossed(CORRECTION, steps, count)
-    return trail.posterior(parameters, np.full(count, 1 / count), ess)
+    return trail.posterior(parameters, np.full(count, 1 / count), effective_size(weights))
+
+
+def _along_chains(
+    starts: Floats, count: int, quadratic: Quadratic, prior: Prior, rng: np.random.Generator
+) -> Floats:
+    """Run a Markov chain from each start, and return `count` evenly spaced states of the chains."""
+    links = -(-count // len(starts))
+    updates = max(_CHAIN_UPDATES, _FRESH_UPDATES // links) * starts.shape[1]
+    states = [starts]
+    for _ in range(links):
+        states.append(gaussian_move(states[-1], quadratic, prior, rng, updates=updates)[0])
+    return np.concatenate(states)[-count:]
 
 
 def _pooled(
-    correction: Correction, particles: Particles, rng: np.random.Generator
+    draws: Floats,
+    gaps: Floats,
+    more: Callable[[Floats], tuple[Floats, Floats]],
+    rng: np.random.Generator,
 ) -> Floats | None:
-    """Dilute a few heavy importance weights by drawing more particles from the approximation.
+    """Make up for uneven importance weights, whose logs are `gaps`, by drawing `more` particles.
 
-    Returns equally weighted particles. Returns None if the trouble goes beyond the heaviest 1%, or
-    if `_MOST_DRAWS` are not enough.
+    Returns equally weighted particles. Returns None if the weights are very uneven even without the
+    heaviest 1%, or if `_MOST_DRAWS` are not enough.
 
-    Tempering would do badly here. It would copy the heavy particles, which lie where moves guided
-    by an approximation are seldom accepted.
+    Tempering would do badly with a few heavy particles. It would copy them, and they lie where
+    moves guided by an approximation are seldom accepted.
     """
-    count = len(particles.gain)
-    wanted = REWEIGHT_ONLY_ESS_SHARE * count
-    if effective_size(normalised(np.sort(particles.gain)[: count - count // 100])) < wanted:
+    count = len(gaps)
+    if not _even_enough(np.sort(gaps)[: count - count // 100], _POOLING_ESS_SHARE):
         return None
-    draws = [particles]
-    updates = _LAST_UPDATES * particles.parameters.shape[1]
-    while len(draws) < _MOST_DRAWS:
-        moved, _ = gaussian_move(
-            draws[-1].parameters, correction.quadratic, correction.prior, rng, updates=updates
-        )
-        draws.append(correction.evaluate(moved))
-        weights = normalised(np.concatenate([one.gain for one in draws]))
-        chosen = resample(weights, rng)[rng.integers(len(draws)) :: len(draws)]
-        if effective_size(np.bincount(chosen)) >= wanted:
-            return np.concatenate([one.parameters for one in draws])[chosen]
+    for sets in range(2, _MOST_DRAWS + 1):
+        draws, gaps = map(np.concatenate, zip((draws, gaps), more(draws), strict=True))
+        chosen = resample(normalised(gaps), rng)[rng.integers(sets) :: sets]
+        if effective_size(np.bincount(chosen)) >= REWEIGHT_ONLY_ESS_SHARE * count:
+            return draws[chosen]
     return None
 
 
 def sample_with_quadratic(task: Task, rng: np.random.Generator) -> Posterior:
     """Sample the pseudo-posterior (Eq. 17) of all periods, recording the recursive estimates."""
-    sequence, expansion = _through_periods(
-        replace(task, particles=min(task.particles, sequential_particles(task.particles))), rng
-    )
+    count = task.particles
     prior = task.prior
+    chains = min(count, sequential_particles(count))
+    sequence, expansion = _through_periods(replace(task, particles=chains), rng)
     trail = sequence.trail
-    likelihood = Likelihood(task.risk, task.prior.form.breaks)
-    arrived = sequence.parameters if task.on_mode is None else task.on_mode
-    with progress_bar(f"{task.label}, final weights", task.particles, "particle") as bar:
+    likelihood = Likelihood(task.risk, prior.form.breaks)
+    starts = sequence.parameters if task.on_mode is None else task.on_mode
+    with progress_bar(f"{task.label}, final weights", count, "particle") as bar:
         correction = Correction(task.risk, prior, expansion, partial(likelihood, report=bar.update))
-        updates = _LAST_UPDATES * len(prior.form.sign)
-        copies = np.resize(arrived, (task.particles, *arrived.shape[1:]))
-        parameters, _ = gaussian_move(copies, correction.quadratic, prior, rng, updates=updates)
-        gaps = estimated_gaps(
-            task.risk, expansion, likelihood, curves(parameters, prior.form.times)
-        )
-        if gaps is not None:
-            weights = normalised(gaps)
-            if (ess := effective_size(weights)) >= REWEIGHT_ONLY_ESS_SHARE * task.particles:
-                return trail.posterior(parameters, weights, ess)
-        particles = correction.evaluate(parameters)
-        ess = effective_size(normalised(particles.gain))
-        if ess < _FEW_SURVIVORS * task.particles:
-            # Very few particles carry the weight, so move them until they are independent of those
-            # that they were copied from.
+        parameters = _along_chains(starts, count, correction.quadratic, prior, rng)
+        values = curves(parameters, prior.form.times)
+        gaps_at = gap_estimator(task.risk, expansion, likelihood, values) or correction.gaps
+
+        def more(earlier: Floats) -> tuple[Floats, Floats]:
+            drawn = _along_chains(earlier[-chains:], count, correction.quadratic, prior, rng)
+            return drawn, gaps_at(curves(drawn, prior.form.times))
+
+        gaps = gaps_at(values)
+        ess = effective_size(normalised(gaps))
+        if _even_enough(gaps):
+            return trail.posterior(parameters, normalised(gaps), ess)
+        if not _even_enough(gaps, _FEW_SURVIVORS):
+            # Very few particles carry the weight, so move them until they are independent of the
+            # others in their chain.
+            updates = 4 * _FRESH_UPDATES * len(prior.form.sign)
             parameters, _ = gaussian_move(
-                parameters, correction.quadratic, prior, rng, updates=4 * updates
+                parameters, correction.quadratic, prior, rng, updates=updates
             )
-            particles = correction.evaluate(parameters)
-        elif (
-            ess < REWEIGHT_ONLY_ESS_SHARE * task.particles
-            and (pool := _pooled(correction, particles, rng)) is not None
-        ):
-            return trail.posterior(pool, np.full(len(pool), 1 / len(pool)), ess)
-        return _corrected(correction, particles, ess, trail, rng)
+        elif (pool := _pooled(parameters, gaps, more, rng)) is not None:
+            return trail.posterior(pool, np.full(count, 1 / count), ess)
+        return _corrected(correction, correction.evaluate(parameters), trail, rng)
 
 
 def sample_quickly(task: Task, rng: np.random.Generator) -> Posterior:
@@ -467,13 +471,5 @@ def sample_quickly(task: Task, rng: np.random.Generator) -> Posterior:
     )
     calendar = calendar_of(task.risk.month, prior.form.breaks)
     updates = _FIRST_UPDATES if fresh else _WARM_UP_UPDATES
-    correction, particles = _recentred(
-        task.risk, prior, calendar, warm_up, updates, _WARM_UP_ESS_SHARE, rng
-    )
-    return _corrected(
-        correction,
-        particles,
-        effective_size(normalised(particles.gain)),
-        Trail(prior.form, task.periods),
-        rng,
-    )
+    correction, particles = _recentred(task.risk, prior, calendar, warm_up, updates, rng)
+    return _corrected(correction, particles, Trail(prior.form, task.periods), rng)

@@ -8,6 +8,8 @@ statisticians call this a difference estimator.
 The estimate is checked against the exact likelihood for a few particles before it is used.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cri_lib._support.arrays import Floats
@@ -39,25 +41,30 @@ def _influence(risk: RiskSets, values: Floats, breaks: Transitions) -> Floats:
     return np.sum(np.hstack(parts) * at_risk, axis=0)
 
 
-def estimated_gaps(
+def gap_estimator(
     risk: RiskSets, expansion: Expansion, exact: Likelihood, values: Floats
-) -> Floats | None:
-    """Estimate the exact minus the approximate log likelihood at each particle's curve `values`.
+) -> Callable[[Floats], Floats] | None:
+    """Make a function that estimates the exact minus the approximate log likelihood of particles.
 
-    Returns None if the sample is too small to gain from this, or the estimate fails its check.
+    It suits particles like those whose curves are `values`. Returns None if the sample is too small
+    to gain from this, or the estimate fails its check.
     """
     if risk.survived.sum() * len(values) < _LEAST_WORK:
         return None
     calendar = expansion.calendar
-    checked = np.arange(0, len(values), -(-len(values) // _CHECKED_PARTICLES))
-    order = np.argsort(-_influence(risk, values[checked], calendar.breaks), kind="stable")
-    gaps = np.zeros(len(values))
+    checked = values[:: -(-len(values) // _CHECKED_PARTICLES)]
+    order = np.argsort(-_influence(risk, checked, calendar.breaks), kind="stable")
+    strata = []
     first = 0
     for share, every in _STRATA:
         stop = round(share * len(order))
         rows = risk.take(np.sort(order[first:stop][every // 2 :: every]))
         quadratic = expand(rows, expansion.around, calendar, at_mean=expansion.at_mean).total()
-        gaps += every * (Likelihood(rows, calendar.breaks)(values) - quadratic(values))
+        strata.append((every, Likelihood(rows, calendar.breaks), quadratic))
         first = stop
-    errors = gaps[checked] - exact(values[checked]) + expansion.total()(values[checked])
+
+    def gaps(values: Floats) -> Floats:
+        return np.sum([every * (own(values) - near(values)) for every, own, near in strata], axis=0)
+
+    errors = gaps(checked) - exact(checked) + expansion.total()(checked)
     return gaps if errors.std() < TOLERANCE else None
