@@ -69,15 +69,15 @@ class GroupRules(Options):
 def _rows_of(name: str, kind: type[Options]) -> dict[str, dict[str, Any]]:
     table = _table(name)
     rows = table.set_index(table.columns[0])[list(kind.model_fields)].iterrows()
-    return {key: row.dropna().to_dict() for key, row in rows}
+    return {key: dict(kind(**row.dropna().to_dict())) for key, row in rows}
 
 
 def _changed(name: str, changes: Mapping[str, Options], kind: type[Options]) -> pd.DataFrame:
     """Return the named reference table with the user's changes and additions applied."""
     rows = dict(_rows_of(name, kind))
     for key, given in changes.items():
-        rows[key] = {**rows.get(key, {}), **given.model_dump(exclude_unset=True)}
-    return pd.DataFrame.from_dict({key: dict(kind(**row)) for key, row in rows.items()}, "index")
+        rows[key] = dict(kind(**rows.get(key, {}) | given.model_dump(exclude_unset=True)))
+    return pd.DataFrame.from_dict(rows, "index")
 
 
 class EconomyOptions(Options):

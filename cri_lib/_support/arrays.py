@@ -40,12 +40,12 @@ TRADING_DAYS_PER_YEAR = 250
 
 def month_number(dates: Any) -> Ints:
     """Number the month of each date, with January 1970 as 0."""
-    return np.asarray(dates).astype("datetime64[M]").astype(np.int64)
+    return np.asarray(dates).astype("datetime64[M]").view(np.int64)
 
 
 def day_number(dates: Any) -> Ints:
     """Count the days from 1970-01-01 to each date."""
-    return np.asarray(dates).astype("datetime64[D]").astype(np.int64)
+    return np.asarray(dates).astype("datetime64[D]").view(np.int64)
 
 
 def month_end(months: Any) -> Any:

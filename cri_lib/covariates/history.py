@@ -54,9 +54,12 @@ class Past(NamedTuple):
 
 def carried_forward(values: Floats, past: Past) -> Floats:
     """Replace each blank by the firm's latest value in the previous twelve months."""
-    filled = values
+    filled = values.copy()
+    blank = np.flatnonzero(np.isnan(values))
     for months in range(1, WINDOW + 1):
-        filled = np.where(np.isnan(filled), past.lagged(values, months), filled)
+        blank = blank[past.age[blank] >= months]
+        filled[blank] = values.take(past.previous[blank] + 1 - months, mode="clip")
+        blank = blank[np.isnan(filled[blank])]
     return filled
 
 
@@ -74,9 +77,10 @@ def split_months(
     at_ends = past.elapsed * ~np.isnan(values) + (1 - past.elapsed) * ~np.isnan(oldest)
     between = np.zeros(len(values))
     for months in range(1, span):
-        earlier = past.lagged(values, months)
-        total += np.nan_to_num(earlier)
-        between += ~np.isnan(earlier)
+        earlier = values.take(past.previous + 1 - months, mode="clip")
+        known = (past.age >= months) & ~np.isnan(earlier)
+        np.add(total, earlier, out=total, where=known)
+        between += known
     enough = between + (at_ends > 0) >= np.where(newcomer, 1, span / 2)
     level = np.divide(total, between + at_ends, out=np.full(len(values), np.nan), where=enough)
     trend = values - level

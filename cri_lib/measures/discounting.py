@@ -16,24 +16,27 @@ def bootstrap(quotes: pd.Series) -> pd.Series:
     longer one is the par rate of a swap with yearly fixed payments. Zero rates are interpolated
     linearly between the quoted maturities.
     """
-    years = quotes.sort_index().index.to_numpy(float)
+    quotes = quotes.sort_index()
+    years = quotes.index.to_numpy(float)
     zeros = np.zeros(len(quotes))
-    for n, (maturity, quote) in enumerate(quotes.sort_index().items()):
+
+    def value(zero: float, n: int, paid: np.ndarray, coupons: np.ndarray) -> float:
+        zeros[n] = zero
+        discounts = np.exp(-paid * np.interp(paid, years[: n + 1], zeros[: n + 1]))
+        return float(coupons @ discounts + discounts[-1] - 1)
+
+    for n, (maturity, quote) in enumerate(quotes.items()):
         if maturity <= 1:
             zeros[n] = np.log1p(quote * maturity * 365 / 360) / maturity
             continue
         paid = np.arange(maturity, 1e-9, -1)[::-1]
-
-        def value(zero: float, n: int = n, paid: np.ndarray = paid, quote: float = quote) -> float:
-            discounts = np.exp(-paid * np.interp(paid, years[: n + 1], [*zeros[:n], zero]))
-            return float(quote * np.diff(paid, prepend=0) @ discounts + discounts[-1] - 1)
-
-        if value(-1.0) * value(5.0) > 0:
+        swap = n, paid, quote * np.diff(paid, prepend=0)
+        if value(-1.0, *swap) * value(5.0, *swap) > 0:
             raise InputError(
                 f"no zero rate prices the {maturity:g}-year swap at {quote:.2%} given the shorter"
                 " quotes"
             )
-        zeros[n] = scipy.optimize.brentq(value, -1.0, 5.0, xtol=1e-13)
+        zeros[n] = scipy.optimize.brentq(value, -1.0, 5.0, swap, xtol=1e-13)
     return pd.Series(zeros, years)
 
 

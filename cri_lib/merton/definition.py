@@ -86,19 +86,20 @@ def naive_dtd(days: pd.DataFrame) -> pd.Series:
     checks.require_columns(days, "days", ["market_cap", "default_point"])
     if days.index.has_duplicates:
         raise InputError("days has several rows for one date. Give one firm at a time.")
-    equity, debt = (
-        pd.Series(checks.numbers(days, "days", one), days.index)
-        for one in ("market_cap", "default_point")
-    )
-    returns = days["log_return"] if "log_return" in days else np.log(equity).diff()
-    monthly = days.index.to_series().diff().min() > pd.Timedelta(days=20)
+    equity, debt = (checks.numbers(days, "days", one) for one in ("market_cap", "default_point"))
+    returns = days.get("log_return")
+    if returns is None:
+        returns = np.log(pd.Series(equity, days.index)).diff()
+    monthly = len(days) > 1 and np.diff(day_number(days.index)).min() > 20
     last_year = returns.rolling(
-        "360D" if monthly else "365D",
+        pd.Timedelta(days=360 if monthly else 365),
         min_periods=MIN_MONTHLY_RETURNS if monthly else MIN_DAYS_FOR_SIGMA,
     )
-    equity_sigma = last_year.std() * np.sqrt(12 if monthly else TRADING_DAYS_PER_YEAR)
-    sigma = (equity * equity_sigma + debt * (0.05 + 0.25 * equity_sigma)) / (equity + debt)
-    return (np.log1p(equity / debt) + np.expm1(last_year.sum()) - sigma**2 / 2) / sigma
+    equity_sigma = last_year.std().to_numpy() * np.sqrt(12 if monthly else TRADING_DAYS_PER_YEAR)
+    growth = np.expm1(last_year.sum().to_numpy())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sigma = (equity * equity_sigma + debt * (0.05 + 0.25 * equity_sigma)) / (equity + debt)
+        return pd.Series((np.log1p(equity / debt) + growth - sigma**2 / 2) / sigma, days.index)
 
 
 def _formula_inputs(

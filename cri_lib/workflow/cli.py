@@ -385,6 +385,7 @@ def ready(
 
     The settings that apply are `recovery` and those for reading files.
     """
+    gc.set_threshold(200_000)  # most of the wait is for imports, which make little garbage
     from cri_lib._support.checks import one_date
     from cri_lib.inputs.findings import Findings
     from cri_lib.workflow import ready_pds
