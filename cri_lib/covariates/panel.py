@@ -29,7 +29,13 @@ from cri_lib.covariates.names import (
     columns_of,
     covariates_in,
 )
-from cri_lib.covariates.raw import labelled, month_grid, raw_measures
+from cri_lib.covariates.raw import (
+    acquirers_measures,
+    labelled,
+    month_grid,
+    monthly_measures,
+    raw_measures,
+)
 from cri_lib.covariates.transforms import Transforms, clipped, fit_bounds
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.schema import OWN
@@ -208,11 +214,23 @@ def build_panels(
 
     Chapter 3c shows it in use.
     """
+    adjusted = acquirers_measures(cleaned, distances)
+    return panels_from(
+        monthly_measures(cleaned, distances), adjusted, cleaned, distances, options, fitted
+    )
+
+
+def panels_from(
+    months: pd.DataFrame,
+    adjusted: pd.DataFrame,
+    cleaned: Cleaned,
+    distances: Distances,
+    options: CovariateOptions,
+    fitted: Transforms | None = None,
+) -> tuple[Panels, Transforms]:
+    """Do the work of `build_panels`, given `monthly_measures` and `acquirers_measures`."""
     rules = options.rules()
     audit = Audit()
-    months = raw_measures(
-        cleaned, month_grid(cleaned, cleaned.firms), cleaned.statements, distances.dtd
-    )
     medians = economy_medians(months)
     macro = macro_months(cleaned.macro)
     end = options.end(cleaned)
@@ -255,12 +273,8 @@ def build_panels(
     )
     calibration = panel[~(panel["in_merger"] | panel.get("imputed", False))].reset_index(drop=True)
 
-    acquirers = cleaned.firms.iloc[cleaned.merged_statements["firm"].unique()]
-    if len(acquirers):
-        adjusted = raw_measures(
-            cleaned, month_grid(cleaned, acquirers), cleaned.merged_statements, distances.merged_dtd
-        )
-        rows = panel.index[panel["firm_id"].isin(acquirers["firm_id"])]
+    if len(adjusted):
+        rows = panel.index[panel["firm_id"].isin(adjusted["firm_id"].unique())]
         panel.loc[rows] = all_finished(adjusted, fitted, Audit()).set_index(rows)
     return (
         Panels(panel, calibration, medians, gaps.sector_medians(calibration), audit.table()),

@@ -22,6 +22,7 @@ from cri_lib._support.arrays import (
 )
 from cri_lib.covariates.history import MIN_OBSERVATIONS
 from cri_lib.covariates.sigma import idiosyncratic_volatility
+from cri_lib.merton.from_tables import Distances
 from cri_lib.reference import FINANCIAL
 from cri_lib.treatment.cleaned import Cleaned, last_trading_days, macro_values
 from cri_lib.treatment.statements import in_force
@@ -49,17 +50,32 @@ def labelled(cleaned: Cleaned, firm: Ints, dates: Any) -> pd.DataFrame:
     )
 
 
+def last_months(firms: pd.DataFrame) -> Ints:
+    """Number each firm's last month in the panel, which is before the month in which it left."""
+    last = month_number(firms["last_month"])
+    before_leaving = month_number(firms["left_on"].fillna(firms["start"])) - 1
+    return np.where(firms["left_on"].isna(), last, np.minimum(last, before_leaving))
+
+
 def month_grid(cleaned: Cleaned, firms: pd.DataFrame) -> pd.DataFrame:
     """List each firm's month ends, from that of its first price to the last before it left."""
     first = month_number(firms["start"])
-    last = month_number(firms["last_month"])
-    last = np.where(
-        firms["left_on"].isna(),
-        last,
-        np.minimum(last, month_number(firms["left_on"].fillna(firms["start"])) - 1),
-    )
-    row, month = consecutive(first, np.maximum(last - first + 1, 0))
+    row, month = consecutive(first, np.maximum(last_months(firms) - first + 1, 0))
     return labelled(cleaned, firms.index.to_numpy()[row], month_end(month))
+
+
+def monthly_measures(cleaned: Cleaned, distances: Distances) -> pd.DataFrame:
+    """Compute the `raw_measures` of every firm and month end, on the statements as reported."""
+    grid = month_grid(cleaned, cleaned.firms)
+    return raw_measures(cleaned, grid, cleaned.statements, distances.dtd)
+
+
+def acquirers_measures(cleaned: Cleaned, distances: Distances) -> pd.DataFrame:
+    """Compute the acquirers' `raw_measures` again, on statements adjusted for their mergers."""
+    grid = month_grid(cleaned, cleaned.firms.iloc[cleaned.merged_statements["firm"].unique()])
+    if grid.empty:
+        return grid
+    return raw_measures(cleaned, grid, cleaned.merged_statements, distances.merged_dtd)
 
 
 def raw_measures(
@@ -95,7 +111,7 @@ def _raw_measures(
     firm = grid["firm"].to_numpy()
     dates = grid["date"]
     market = cleaned.days
-    # A refit as of an early date, or a grid of a few firms, needs only a part of the prices.
+    # A grid of a few firms, or of early dates, needs only a part of the prices.
     market = market[market["firm"].isin(np.unique(firm)) & (market["date"] <= dates.max())]
     traded, days, caps = (market[column].to_numpy() for column in ("firm", "date", "market_cap"))
     in_group_currency = caps * macro_values(cleaned, "to_group", traded, days)

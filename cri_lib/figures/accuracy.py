@@ -15,8 +15,9 @@ from cri_lib.intensity.groups import with_economy_terms
 from cri_lib.intensity.model import Model, design_of
 from cri_lib.measures.accuracy import ALL, accuracy_ratio, cap_curve
 from cri_lib.measures.grades import ALL_GRADES, rejected_grades
+from cri_lib.measures.refits import BEST_COVARIATE, OTHER_FORM
 from cri_lib.measures.scoring import HORIZONS
-from cri_lib.measures.walk_forward import BEST_COVARIATE, OTHER_FORM, RUN
+from cri_lib.measures.walk_forward import RUN
 from cri_lib.reference import FINANCIAL
 
 

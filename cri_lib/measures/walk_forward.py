@@ -5,66 +5,31 @@ cut-off. Each such period is a *fold*. Together the folds give a history of PDs 
 information.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any, cast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cri_lib._support.arrays import month_number
-from cri_lib._support.pieces import pieces_of
-from cri_lib.covariates.names import FIRM_SPECIFIC
-from cri_lib.covariates.panel import Panels, build_panels
-from cri_lib.intensity.groups import CalibrationOptions, fit_groups, own_covariates
-from cri_lib.intensity.outcomes import follow_firms
-from cri_lib.intensity.smc.modes import RIVAL_MODES
+from cri_lib.covariates.panel import Panels
+from cri_lib.intensity.groups import CalibrationOptions
 from cri_lib.measures.accuracy import (
     MIN_DEFAULTS,
     accuracy_ratio,
-    outcome_within,
     paired_gain,
     ranking,
     with_outcomes,
 )
 from cri_lib.measures.grades import rejected_grades, yearly_grades
-from cri_lib.measures.scoring import EXTRAPOLATED, PD_COLUMNS, Scores, monthly_pds, under_listed_ids
+from cri_lib.measures.refits import BEST_COVARIATE, DAY, OTHER_FORM, Refits
+from cri_lib.measures.scoring import EXTRAPOLATED, PD_COLUMNS, Scores, under_listed_ids
 from cri_lib.merton.from_tables import Distances
 from cri_lib.reference import DEFAULT
 from cri_lib.treatment.cleaned import Cleaned
-from cri_lib.treatment.lives import known_by
-from cri_lib.treatment.options import TreatmentOptions
-from cri_lib.treatment.prices import trading
 
-RUN, OTHER_FORM, BEST_COVARIATE = "pd_12m", "other_form", "best_covariate"
-
-
-def best_covariate(
-    past: pd.DataFrame,
-    events: pd.DataFrame,
-    cut: pd.Timestamp,
-    names: Sequence[str],
-    later: pd.DataFrame,
-) -> pd.DataFrame:
-    """Score the `later` rows by the one covariate that best ranked one-year defaults by `cut`.
-
-    The score is the share of `past` rows that were safer by that covariate. This common scale
-    allows folds that chose different covariates to be pooled. The column `covariate` names the one
-    chosen.
-    """
-    judged, defaulted = outcome_within(follow_firms(past, events, cut, 12), 12)
-    ratios = pd.Series(np.nan, names)
-    for name in names:
-        known = judged & past[name].notna().to_numpy()
-        ratios[name] = accuracy_ratio(past[name].to_numpy()[known], defaulted[known])
-    if ratios.isna().all():
-        return pd.DataFrame({BEST_COVARIATE: np.nan, "covariate": ""}, later.index)
-    best = str(ratios.abs().idxmax())
-    sign = np.sign(ratios[best])
-    ordered = np.sort(sign * past[best].dropna().to_numpy())
-    risk = pd.Series(np.searchsorted(ordered, sign * later[best]) / len(ordered), later.index)
-    return pd.DataFrame({BEST_COVARIATE: risk.where(later[best].notna()), "covariate": best})
+RUN = "pd_12m"
 
 
 def compared(rows: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -94,9 +59,7 @@ def compared(rows: pd.DataFrame, seed: int) -> pd.DataFrame:
     return pd.DataFrame(table).drop(columns="first")
 
 
-_PARTICLES = 50  # enough for the posterior mean; the refits need no intervals
 _GROWTH = 1.5  # the factor by which the number of defaults grows between refits
-_DAY = pd.Timedelta(days=1)
 ALL_FOLDS = "All"
 
 
@@ -130,118 +93,6 @@ def cut_offs(events: pd.DataFrame, dates: Any, every: int | None) -> pd.Datetime
         due = np.append(due[0], months[(months > due[0]) & (months % every == every - 1)])
     places = np.unique(np.searchsorted(months, due))
     return pd.DatetimeIndex(dates)[places[places < len(months)]]
-
-
-def _silent_from(cleaned: Cleaned) -> pd.Series:
-    """Return the day after each firm's last fresh price."""
-    fresh = (
-        piece[trading(piece, piece["market_cap"].to_numpy())] for piece in pieces_of(cleaned.market)
-    )
-    last_price = pd.concat(days.groupby("firm")["date"].max() for days in fresh)
-    return (last_price + _DAY).reindex(cleaned.firms.index)
-
-
-def _leaving_at_last_price(cleaned: Cleaned, cut: pd.Timestamp, silent_from: pd.Series) -> Cleaned:
-    """Make firms whose event comes after `cut` leave the sample at their last price.
-
-    Firms with no event do so already. The report's timing keeps a firm that has stopped trading in
-    the sample only if an event lies ahead, so the mere presence of its rows would reveal that
-    event.
-    """
-    left_on = cleaned.firms["left_on"]
-    firms = cleaned.firms.assign(
-        left_on=left_on.mask((left_on > cut) & (silent_from < left_on), silent_from)
-    )
-    events = cleaned.events.assign(
-        left_on=cleaned.events["firm_id"].map(firms.set_index("firm_id")["left_on"])
-    )
-    return replace(cleaned, firms=firms, events=events)
-
-
-def _panels_as_of(
-    cut: pd.Timestamp,
-    stop: pd.Timestamp,
-    cleaned: Cleaned,
-    distances: Distances | None,
-    stored: Panels | None,
-    options: CalibrationOptions,
-) -> Panels:
-    """Rebuild the panels until `stop`, with transforms that are fitted to the data up to `cut`."""
-    if not distances:
-        return cast(Panels, stored)
-    so_far = cleaned.firms.assign(last_month=cleaned.firms["last_month"].clip(upper=stop))
-    options = options.model_copy(update={"calibration_end": cut.date()})
-    panels, _ = build_panels(replace(cleaned, firms=so_far), distances, options)
-    if stored:
-        return panels.following(stored.panel, stored.calibration_panel, stored.panel_edits)
-    return panels
-
-
-def forecasts_from(
-    cut: pd.Timestamp,
-    stop: pd.Timestamp,
-    cleaned: Cleaned,
-    distances: Distances | None,
-    stored: Panels | None,
-    options: CalibrationOptions,
-    *,
-    with_rivals: bool = True,
-    silent_from: pd.Series | None = None,
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Refit on the data up to `cut`, and compute the PDs from `cut` until just before `stop`.
-
-    The panels are rebuilt from the `distances`, and any edits that a reader made to the `stored`
-    panels are applied again. Without distances, the stored panels are used as they are.
-
-    Returns:
-        The PDs by life, and a dict of caveats about the groups whose fit failed or is ambiguous.
-    """
-    options = options.model_copy(
-        update={"calibration_end": cut.date(), "particles": min(options.particles, _PARTICLES)}
-    )
-    # With point-in-time rules, every firm that stops trading stays for a year, so its presence
-    # reveals nothing.
-    if distances and not (isinstance(options, TreatmentOptions) and options.point_in_time):
-        silent_from = _silent_from(cleaned) if silent_from is None else silent_from
-        cleaned = _leaving_at_last_price(cleaned, cut, silent_from)
-    panels = _panels_as_of(cut, stop, cleaned, distances, stored, options)
-    # The guard on replaced covariates needs the PDs of the year before the cut-off. Dropping the
-    # earlier rows frees most of the memory.
-    panels = replace(
-        panels,
-        panel=panels.panel[
-            panels.panel["date"].between(cut - pd.DateOffset(years=1), stop, "left")
-        ].reset_index(drop=True),
-        calibration_panel=panels.rows_to_fit[panels.calibration_panel["date"] <= cut],
-    )
-    groups = list(panels.calibration_panel["group"].unique())
-    models, refused = fit_groups(
-        groups, panels.calibration_panel, cleaned, options, recursive=False
-    )
-    notes = {
-        group: f"The refit of {cut:%Y-%m-%d} gave {group} no PDs. {why}"
-        for group, why in refused.items()
-    }
-    for group, model in models.items():
-        for note in (note for note in model.notes if note.startswith(RIVAL_MODES)):
-            notes[f"{group} {RIVAL_MODES}"] = f"{group}, fitted to {cut:%Y-%m-%d}: {note}"
-    rows = monthly_pds(panels, models, cleaned.firms, options.rules()).pd_with_basis
-    if with_rivals:
-        other = options.model_copy(update={"smooth_effects": not options.smooth_effects})
-        rivals, _ = fit_groups(
-            list(models), panels.calibration_panel, cleaned, other, recursive=False
-        )
-        rows[OTHER_FORM] = monthly_pds(
-            panels, rivals, cleaned.firms, options.rules()
-        ).pd_with_basis["pd_12m"]
-        past = panels.calibration_panel
-        names = list(
-            past.columns.intersection([*FIRM_SPECIFIC, *own_covariates(past, cleaned, options)])
-        )
-        rows = rows.join(
-            best_covariate(past, known_by(cleaned.events, cut), cut, names, panels.panel)
-        )
-    return rows[(rows["date"] >= cut) & rows["pd_12m"].notna()].assign(fitted_to=cut), notes
 
 
 def _summary(rows: pd.DataFrame, seed: int) -> dict[str, float]:
@@ -308,19 +159,17 @@ def walk_forward_test(
 
     Chapter 4 shows it in use.
     """
-
-    silent_from = _silent_from(cleaned) if distances and folds else None
-    refit = partial(forecasts_from, cleaned=cleaned, options=options, silent_from=silent_from)
+    refits = Refits(cleaned, distances, panels, options)
 
     @lru_cache(1)
     def panels_through(year: int) -> Panels:
         """One panel serves a year's attempts, since the transforms leave the same rows blank."""
         end = min(pd.Timestamp(year, 12, 31), cleaned.end)
-        return _panels_as_of(end, end + _DAY, cleaned, distances, panels, options)
+        return refits.panels(cleaned, end, end + DAY)
 
     def can_fit(cut: pd.Timestamp) -> bool:
-        stored = panels_through(cut.year)
-        return len(refit(cut, cut + _DAY, distances=None, stored=stored, with_rivals=False)[0]) > 0
+        attempt = Refits(cleaned, None, panels_through(cut.year), options)
+        return len(attempt.forecasts(cut, cut + DAY, with_rivals=False)[0]) > 0
 
     own = cleaned.by_life(pds, "pds").reindex(columns=["firm_id", "date", "pd_12m"]).dropna()
     dates = pd.date_range(cleaned.firms["start"].min(), cleaned.end, freq="ME", unit="us")
@@ -332,7 +181,7 @@ def walk_forward_test(
         first = next(filter(can_fit, dates[dates >= cuts[0]]), cuts[-1])
         cuts = cuts[cuts > first].insert(0, first)
         panels_through.cache_clear()
-    stops = [*cuts[1:], cleaned.end + _DAY][: len(cuts)]
+    stops = [*cuts[1:], cleaned.end + DAY][: len(cuts)]
     later_half = dates[len(dates) // 2 :]
     known = later_half[later_half <= cleaned.end - pd.offsets.MonthEnd(12)]
     judged = pd.Series(known.searchsorted(stops) - known.searchsorted(cuts), cuts)
@@ -341,9 +190,7 @@ def walk_forward_test(
     empty = own[:0].reindex(columns=["firm_id", "date", *PD_COLUMNS, OTHER_FORM, BEST_COVARIATE])
     parts = [empty.assign(fitted_to=empty["date"], covariate="", **{EXTRAPOLATED: np.int16(0)})]
     for cut, stop in zip(cuts, stops, strict=True):
-        rows, left_out = refit(
-            cut, stop, distances=distances, stored=panels, with_rivals=cut in tested
-        )
+        rows, left_out = refits.forecasts(cut, stop, with_rivals=cut in tested)
         parts.append(rows)
         notes |= left_out
     rows = pd.concat(parts, ignore_index=True)

@@ -264,6 +264,30 @@ def test_a_poor_quadratic_is_tempered_to_the_exact_posterior(weak_data, monkeypa
     assert_exact_posterior(found.parameters, found.weights, weak_data)
 
 
+def test_a_particle_that_is_trapped_far_away_does_not_take_over_a_refit(monkeypatch):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(3000), rng.standard_normal(3000)])
+    waits = rng.geometric(-np.expm1(-np.exp(design[:, 1] - 1) / 12)) - 1
+    risk = RiskSets(design, np.zeros(3000, int), np.minimum(waits, 8), waits < 8, 8, 1 / 12)
+    prior = wide_prior(form_of(np.arange(8) / 12, ["x"]), np.array([5.0, 5.0]))
+    # Intensities near zero, where the approximation is far below the exact likelihood.
+    trapped = np.array([[-30.0, 0, 0, 0], [0, 0, 0, 0]])
+    calls = []
+
+    def first_stays_put(parameters, *arguments, **options):
+        moved, rate = gaussian_move(parameters, *arguments, **options)
+        moved[(parameters == trapped).all(axis=(1, 2)) if calls else 0] = trapped
+        calls.append(None)
+        return moved, rate
+
+    monkeypatch.setattr(quadratic_sampler, "gaussian_move", first_stays_put)
+    found = quadratic_sampler.sample_quickly(Task(risk, prior, np.array([0]), 50), rng)
+    assert found.correction_ess > 25
+    np.testing.assert_allclose(
+        found.mean_curves(np.array([0.3]), np.zeros(1)), [[[-1, 1]]], atol=0.2
+    )
+
+
 @pytest.mark.parametrize("weak_data", [[]], indirect=True)
 def test_a_few_heavy_weights_are_diluted_and_keep_their_mass(weak_data):
     (risk, prior, draws), rng = weak_data, np.random.default_rng(0)

@@ -4,7 +4,8 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from cri_lib.measures.grades import calibration_by_grade, rejected_grades
-from cri_lib.measures.walk_forward import best_covariate, compared
+from cri_lib.measures.refits import best_covariate
+from cri_lib.measures.walk_forward import compared
 
 CUT = pd.Timestamp("2016-12-31")
 

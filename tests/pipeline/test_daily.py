@@ -10,6 +10,7 @@ from cri_lib import InputError, actuarial_spread
 from cri_lib._support.arrays import fractional_month
 from cri_lib.covariates.history import Past, split_months
 from cri_lib.covariates.names import COVARIATES
+from cri_lib.covariates.panel import build_panels
 from cri_lib.intensity.groups import with_economy_terms
 from cri_lib.intensity.model import design_matrix, mean_curves
 from cri_lib.measures.accuracy import resampled_ratios
@@ -18,8 +19,9 @@ from cri_lib.measures.attribution import explain_day
 from cri_lib.measures.daily import daily_pds, pds_on
 from cri_lib.measures.discounting import Curves
 from cri_lib.measures.firm_spreads import spreads_of
+from cri_lib.measures.refits import Refits
 from cri_lib.measures.scoring import PD_COLUMNS
-from cri_lib.measures.walk_forward import cut_offs, forecasts_from
+from cri_lib.measures.walk_forward import cut_offs
 from cri_lib.merton.from_tables import dtd_on_days
 from cri_lib.merton.pricing import equity_value
 from cri_lib.treatment.cleaned import alive_on, dtd_inputs
@@ -240,18 +242,30 @@ def test_refits_start_at_the_21st_default_and_follow_the_defaults_or_the_calenda
 
 
 @pytest.mark.slow
+def test_a_refits_panels_are_those_built_from_data_that_stop_there(troubled):
+    cleaned = troubled.cleaned
+    refits = Refits(cleaned, troubled.distances, None, troubled.settings)
+    for cut, stop in (
+        pd.to_datetime([f"{year}-12-31", f"{year + 1}-06-30"]) for year in (2013, 2015)
+    ):
+        firms = cleaned.firms.assign(last_month=cleaned.firms["last_month"].clip(upper=stop))
+        settings = troubled.settings.model_copy(update={"calibration_end": cut.date()})
+        wanted, _ = build_panels(replace(cleaned, firms=firms), troubled.distances, settings)
+        found = refits.panels(cleaned, cut, stop)
+        pd.testing.assert_frame_equal(found.panel, wanted.panel, check_exact=True)
+        pd.testing.assert_frame_equal(
+            found.calibration_panel, wanted.calibration_panel, check_exact=True
+        )
+
+
 def test_walk_forward_forecasts_know_no_later_outcome(troubled):
     cuts = pd.to_datetime(["2014-12-31", "2016-06-30"])
     events = troubled.cleaned.events
     swapped = events.assign(type=events["type"].mask(events["left_on"] > cuts[0], "default"))
     first, second = (
-        forecasts_from(
-            *cuts,
-            replace(troubled.cleaned, events=own),
-            troubled.distances,
-            None,
-            troubled.settings,
-        )[0]
+        Refits(
+            replace(troubled.cleaned, events=own), troubled.distances, None, troubled.settings
+        ).forecasts(*cuts)[0]
         for own in (events, swapped)
     )
     assert (

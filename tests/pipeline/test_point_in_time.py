@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from cri_lib.inputs.folder import read_folder, write_tables
+from cri_lib.measures.refits import Refits
 from cri_lib.measures.scoring import ModelSet, monthly_pds
-from cri_lib.measures.walk_forward import forecasts_from, walk_forward_test
+from cri_lib.measures.walk_forward import walk_forward_test
 from cri_lib.treatment.cleaning import clean
 from cri_lib.workflow.model_folder import read_models, write_models
 
@@ -169,7 +170,7 @@ def test_a_silent_firms_later_default_changes_no_walk_forward_forecast(stages, t
     first, second = (stages(one) for one in (quiet, doomed))
     assert len(second.panels.panel) > len(first.panels.panel)
     forecasts = (
-        forecasts_from(*cuts, one.cleaned, one.distances, None, one.settings)[0]
+        Refits(one.cleaned, one.distances, None, one.settings).forecasts(*cuts)[0]
         for one in (first, second)
     )
     pd.testing.assert_frame_equal(*forecasts)
