@@ -7,7 +7,12 @@
   const inputs = (when) => [...box.querySelectorAll(`input[name^=${when}]`)];
   const isExample = (input) => !input.dataset.typed && input.value === input.defaultValue;
 
-  const SCALES = [[/^(k|thousands?)$/, 1e3], [/^(m|mm|mn|mio|millions?|)$/, 1e6], [/^(b|bn|billions?)$/, 1e9], [/^(t|tn|trillions?)$/, 1e12]];
+  const SCALES = [
+    [/^(k|thousands?)$/, 1e3],
+    [/^(m|mm|mn|mio|millions?|)$/, 1e6],
+    [/^(b|bn|billions?)$/, 1e9],
+    [/^(t|tn|trillions?)$/, 1e12],
+  ];
   const NOTATIONS = [
     [/^(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/, /$/],
     [/^[1-9]\d{0,2}(,\d{3})+(\.\d*)?$/, /,/g],
@@ -18,21 +23,32 @@
   // Parse an amount into dollars; a number with no unit is in millions. Returns NaN for a blank,
   // and a string that gives the reason if the text cannot be read.
   const dollars = (typed) => {
-    let text = typed.normalize("NFKC").toLowerCase().replace(/us\$|usd|\$/g, "").replace(/[\u2010-\u2015\u2212]/g, "-").trim();
+    let text = typed
+      .normalize("NFKC")
+      .toLowerCase()
+      .replace(/us\$|usd|\$/g, "")
+      .replace(/[\u2010-\u2015\u2212]/g, "-")
+      .trim();
     if (!typed.trim()) return NaN;
     if (/\p{Sc}/u.test(text)) return "is not in US dollars";
     text = text.replace(/^\(([^()]*)\)([a-z ]*)$/, "-$1$2").replace(/^([\d.,]+)-$/, "-$1");
-    const [, sign, digits = "", unit] = text.match(/^([+-]?) *([\d.,][\d.,'’ ]*?(?:e[+-]?\d+)?) *([a-z]*)$/) ?? [];
+    const [, sign, digits = "", unit] =
+      text.match(/^([+-]?) *([\d.,][\d.,'’ ]*?(?:e[+-]?\d+)?) *([a-z]*)$/) ?? [];
     const [, separators] = NOTATIONS.find(([form]) => form.test(digits)) ?? [];
     const [, scale] = SCALES.find(([form]) => form.test(unit)) ?? [];
-    const value = separators && scale * Number(sign + digits.replace(separators, "").replace(",", "."));
+    const value =
+      separators && scale * Number(sign + digits.replace(separators, "").replace(",", "."));
     return Number.isFinite(value) ? value : "is not a number such as 1,250.5 or (50) or 1.2bn";
   };
   const inWords = (value) => {
     const [word, scale] = Math.abs(value) >= 1e9 ? ["billion", 1e9] : ["million", 1e6];
-    return `${value < 0 ? "minus " : ""}$${Math.abs(value / scale).toLocaleString("en", { maximumSignificantDigits: 7 })} ${word}`;
+    const size = Math.abs(value / scale).toLocaleString("en", { maximumSignificantDigits: 7 });
+    return `${value < 0 ? "minus " : ""}$${size} ${word}`;
   };
-  const read = (when) => Object.fromEntries(inputs(when).map((input) => [input.name.slice(when.length + 1), dollars(input.value)]));
+  const read = (when) =>
+    Object.fromEntries(
+      inputs(when).map((input) => [input.name.slice(when.length + 1), dollars(input.value)]),
+    );
   const levels = (firm) => ({
     cushion: Math.log(firm.market_cap / firm.total_liabilities),
     liquidity: Math.log(firm.current_assets / firm.current_liabilities),
@@ -42,9 +58,14 @@
     cap: Math.log(firm.market_cap),
   });
   const outOfRange = (values) => {
-    const beyond = (name) => values[name] < model.ranges[name][0] || (values[name] > model.ranges[name][1] && name !== "size");
+    const beyond = (name) =>
+      values[name] < model.ranges[name][0] ||
+      (values[name] > model.ranges[name][1] && name !== "size");
     const name = names.find(beyond);
-    return name && `${model.labels[name].toLowerCase()} is outside the range that the model was fitted on`;
+    return (
+      name &&
+      `${model.labels[name].toLowerCase()} is outside the range that the model was fitted on`
+    );
   };
   const refusalReason = (firm) => {
     const ratio = firm.market_cap / firm.total_assets;
@@ -54,9 +75,11 @@
     if (blank) return `${blank} is missing`;
     if (notPositive) return `${notPositive} is not above zero`;
     if (firm.total_assets < model.smallestAssets) return "total assets are under $1 million";
-    if (ratio < model.capOverAssets[0] || ratio > model.capOverAssets[1]) return "market cap and total assets seem to be in different units";
+    if (ratio < model.capOverAssets[0] || ratio > model.capOverAssets[1])
+      return "market cap and total assets seem to be in different units";
     if (firm.current_assets > 1.01 * firm.total_assets) return "current assets exceed total assets";
-    if (firm.current_liabilities > 1.01 * firm.total_liabilities) return "current liabilities exceed total liabilities";
+    if (firm.current_liabilities > 1.01 * firm.total_liabilities)
+      return "current liabilities exceed total liabilities";
     return outOfRange(levels(firm));
   };
   const interpolate = ({ knots, values }, x) => {
@@ -67,7 +90,10 @@
   };
   const terms = (covariates, kind, year) => {
     const { coefficients, shapes } = model.intensities[kind];
-    const withSpline = (name) => (shapes[name] ? interpolate(shapes[name], covariates[name]) - interpolate(shapes[name], 0) : covariates[name]);
+    const withSpline = (name) =>
+      shapes[name]
+        ? interpolate(shapes[name], covariates[name]) - interpolate(shapes[name], 0)
+        : covariates[name];
     return [1, ...names.map(withSpline)].map((value, at) => value * coefficients[year][at]);
   };
   const intensity = (...which) => Math.exp(terms(...which).reduce((sum, term) => sum + term));
@@ -82,7 +108,8 @@
     });
   };
 
-  const add = (parent, tag, properties) => parent.appendChild(Object.assign(document.createElement(tag), properties));
+  const add = (parent, tag, properties) =>
+    parent.appendChild(Object.assign(document.createElement(tag), properties));
   const bars = (caption, rows) => {
     const table = add(output, "table");
     table.createCaption().textContent = caption;
@@ -91,7 +118,8 @@
       row.dataset.value = value;
       add(row, "td", { textContent: label });
       add(row, "td", { textContent: text, className: "number" });
-      add(add(row, "td"), "span", { className: safer ? "bar safer" : "bar" }).style.width = `${Math.min(length, 1) * 100}%`;
+      add(add(row, "td"), "span", { className: safer ? "bar safer" : "bar" }).style.width =
+        `${Math.min(length, 1) * 100}%`;
     }
   };
   const draw = () => {
@@ -100,7 +128,11 @@
       const value = dollars(input.value);
       const unread = typeof value === "string";
       input.ariaInvalid = String(unread);
-      input.nextElementSibling.textContent = unread ? "not understood" : Number.isNaN(value) ? "" : inWords(value) + (isExample(input) ? ", invented" : "");
+      input.nextElementSibling.textContent = unread
+        ? "not understood"
+        : Number.isNaN(value)
+          ? ""
+          : inWords(value) + (isExample(input) ? ", invented" : "");
       return unread ? [`No PD: “${input.value}”, under ${input.ariaLabel}, ${value}.`] : [];
     });
     if (faults.length) return faults.forEach((textContent) => add(output, "p", { textContent }));
@@ -115,35 +147,75 @@
     if (reason) return add(output, "p", { textContent: `No PD: ${reason}.` });
     const pds = cumulativePds(covariates);
     const [rating] = model.ratings.find(([, upper]) => 10000 * pds[0] <= upper);
-    const unused = Object.values(earlier).every(Number.isNaN) ? "There are no figures of a year before" : `A year before, ${refusalReason(earlier)}`;
-    add(output, "p", { textContent: `Implied rating: ${rating}.${before ? "" : ` ${unused}, so it is as if nothing had changed.`}` });
+    const unused = Object.values(earlier).every(Number.isNaN)
+      ? "There are no figures of a year before"
+      : `A year before, ${refusalReason(earlier)}`;
+    add(output, "p", {
+      textContent:
+        `Implied rating: ${rating}.` +
+        (before ? "" : ` ${unused}, so it is as if nothing had changed.`),
+    });
     const caps = [now.market_cap, earlier.market_cap].filter(Number.isFinite);
-    if (caps.reduce((sum, cap) => sum + cap) / caps.length < model.smallCap || /units|\$1 million/.test(refusalReason(earlier))) {
-      add(output, "p", { textContent: "Check the units: a cap is very small, or out of line with the assets." });
+    if (
+      caps.reduce((sum, cap) => sum + cap) / caps.length < model.smallCap ||
+      /units|\$1 million/.test(refusalReason(earlier))
+    ) {
+      add(output, "p", {
+        textContent: "Check the units: a cap is very small, or out of line with the assets.",
+      });
     }
     const years = before ? [now, earlier] : [now];
-    const returns = years.map((firm) => Math.abs(firm.net_income / firm.total_assets)).filter(Boolean);
+    const returns = years
+      .map((firm) => Math.abs(firm.net_income / firm.total_assets))
+      .filter(Boolean);
     const [lowest, highest] = model.usualCapOverAssets;
     const caveats = {
-      "Total liabilities equal total assets, so they seem to include equity.": years.some((firm) => Math.abs(firm.total_liabilities / firm.total_assets - 1) < 1e-6),
-      "Net income is next to nothing beside the assets. Is it in the same unit?": returns.reduce((sum, one) => sum + one, 0) / returns.length < model.tinyReturn,
-      "The market cap is so far from the assets that they seem to be in two units.": years.some((firm) => firm.market_cap > highest * firm.total_assets || firm.market_cap < lowest * firm.total_assets),
+      "Total liabilities equal total assets, so they seem to include equity.": years.some(
+        (firm) => Math.abs(firm.total_liabilities / firm.total_assets - 1) < 1e-6,
+      ),
+      "Net income is next to nothing beside the assets. Is it in the same unit?":
+        returns.reduce((sum, one) => sum + one, 0) / returns.length < model.tinyReturn,
+      "The market cap is so far from the assets that they seem to be in two units.": years.some(
+        (firm) =>
+          firm.market_cap > highest * firm.total_assets ||
+          firm.market_cap < lowest * firm.total_assets,
+      ),
     };
-    Object.keys(caveats).filter((caveat) => caveats[caveat]).forEach((textContent) => add(output, "p", { textContent }));
-    if (covariates.size < Math.log(model.smallestSize)) add(output, "p", { textContent: `${model.tooSmall}.` });
-    bars("Chance of bankruptcy within", pds.map((value, at) => ({
-      label: at ? `${at + 1} years` : "1 year", text: `${(100 * value).toFixed(2)}%`, value, length: value / Math.max(pds.at(-1), 0.2),
-    })));
+    Object.keys(caveats)
+      .filter((caveat) => caveats[caveat])
+      .forEach((textContent) => add(output, "p", { textContent }));
+    if (covariates.size < Math.log(model.smallestSize))
+      add(output, "p", { textContent: `${model.tooSmall}.` });
+    bars(
+      "Chance of bankruptcy within",
+      pds.map((value, at) => ({
+        label: at ? `${at + 1} years` : "1 year",
+        text: `${(100 * value).toFixed(2)}%`,
+        value,
+        length: value / Math.max(pds.at(-1), 0.2),
+      })),
+    );
     const typical = terms(model.medians, "default", 0);
-    const gaps = terms(covariates, "default", 0).map((term, at) => term - typical[at]).slice(1);
-    bars("Factor on next year's risk, against a typical firm", gaps.map((gap, at) => ({
-      label: model.labels[names[at]], text: `\u00d7${Math.exp(gap).toFixed(2)}`, value: Math.exp(gap), length: Math.abs(gap) / 2, safer: gap < 0,
-    })));
+    const gaps = terms(covariates, "default", 0)
+      .map((term, at) => term - typical[at])
+      .slice(1);
+    bars(
+      "Factor on next year's risk, against a typical firm",
+      gaps.map((gap, at) => ({
+        label: model.labels[names[at]],
+        text: `\u00d7${Math.exp(gap).toFixed(2)}`,
+        value: Math.exp(gap),
+        length: Math.abs(gap) / 2,
+        safer: gap < 0,
+      })),
+    );
   };
   box.oninput = ({ target }) => {
     target.dataset.typed = true;
     // Clear the example's figures of a year before, so that they are not used for the user's firm.
-    inputs("before").filter(isExample).forEach((input) => (input.value = ""));
+    inputs("before")
+      .filter(isExample)
+      .forEach((input) => (input.value = ""));
     draw();
   };
   box.querySelector("button").onclick = () => {

@@ -6,21 +6,31 @@
   const pageSize = body.rows.length;
   const draw = () => {
     const words = search.value.toLowerCase().split(/\s+/);
-    const found = rows.filter((row) => words.every((word) => row.join(" ").toLowerCase().includes(word)));
+    const found = rows.filter((row) =>
+      words.every((word) => row.join(" ").toLowerCase().includes(word)),
+    );
     // A short ticker is part of many names, so the firm that it stands for comes first.
     const named = (row) => row[0].toLowerCase() === search.value.trim().toLowerCase();
     found.sort((a, b) => named(b) - named(a));
     body.replaceChildren();
     for (const row of found.slice(0, pageSize)) {
       const line = body.insertRow();
-      row.forEach((text, at) => Object.assign(line.insertCell(), { textContent: text, className: headings[at].className }));
+      row.forEach((text, at) =>
+        Object.assign(line.insertCell(), { textContent: text, className: headings[at].className }),
+      );
     }
-    status.textContent = `Showing ${body.rows.length} of ${found.length.toLocaleString("en")} firms.`;
+    const total = found.length.toLocaleString("en");
+    status.textContent = `Showing ${body.rows.length} of ${total} firms.`;
   };
   headings.forEach((heading, at) => {
     const value = (row) => parseFloat(row[at].replaceAll(",", "")) || 0;
-    const compare = heading.className === "number" ? (a, b) => value(a) - value(b) : (a, b) => a[at].localeCompare(b[at]);
-    const button = Object.assign(document.createElement("button"), { textContent: heading.textContent });
+    const compare =
+      heading.className === "number"
+        ? (a, b) => value(a) - value(b)
+        : (a, b) => a[at].localeCompare(b[at]);
+    const button = Object.assign(document.createElement("button"), {
+      textContent: heading.textContent,
+    });
     heading.replaceChildren(button);
     button.onclick = () => {
       const rising = heading.ariaSort !== "ascending";
