@@ -100,6 +100,15 @@ def test_mistakes_are_named(asked, message):
         resolve(asked)
 
 
+def test_only_parameters_and_rows_of_data_make_a_long_line_in_a_notebook():
+    """ruff cannot hold this, because papermill needs each parameter's help on the same line."""
+    for name, path in chapters().items():
+        for cell in nbformat.read(path, as_version=4).cells:
+            if cell.cell_type == "code" and "parameters" not in cell.metadata.get("tags", []):
+                lines = cell.source.splitlines()
+                assert not [line for line in lines if len(line) > 100 and " " in line.strip()], name
+
+
 def test_notebooks_help_and_settings_cannot_drift():
     declared = set()
     for name, path in chapters().items():
