@@ -22,7 +22,7 @@ from cri_lib.intensity.form import form_of
 from cri_lib.intensity.model import design_matrix
 from cri_lib.intensity.outcomes import RiskSets, follow_firms, risk_sets
 from cri_lib.intensity.prior import Task, fitted_normal, wide_prior
-from cri_lib.intensity.smc import quadratic_sampler
+from cri_lib.intensity.smc import correction, quadratic_sampler
 from cri_lib.intensity.smc.conditional_gaussian import strike_out
 from cri_lib.intensity.smc.direct_sampler import ExactBridge, propose_mixture
 from cri_lib.intensity.smc.moves import Guide, gaussian_move
@@ -280,7 +280,7 @@ def test_a_particle_that_is_trapped_far_away_does_not_take_over_a_refit(monkeypa
         calls.append(None)
         return moved, rate
 
-    monkeypatch.setattr(quadratic_sampler, "gaussian_move", first_stays_put)
+    monkeypatch.setattr(correction, "gaussian_move", first_stays_put)
     found = quadratic_sampler.sample_quickly(Task(risk, prior, np.array([0]), 50), rng)
     assert found.correction_ess > 25
     np.testing.assert_allclose(

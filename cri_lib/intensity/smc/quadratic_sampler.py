@@ -37,7 +37,6 @@ from cri_lib._support.tempering import (
     Step,
     cross,
     effective_size,
-    metropolis,
     normalised,
     resample,
 )
@@ -46,14 +45,21 @@ from cri_lib.intensity.likelihood import Likelihood
 from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, RECENTRING, RESTART, Posterior, Trail
 from cri_lib.intensity.prior import Prior, Task
-from cri_lib.intensity.smc.moves import Guide, gaussian_move, spread_of
-from cri_lib.intensity.smc.newton import expand_at_mode, plain_particle
+from cri_lib.intensity.smc.correction import (
+    REWEIGHT_ONLY_ESS_SHARE,
+    WARM_UP_UPDATES,
+    Correction,
+    centre,
+    even_enough,
+    recentred,
+)
+from cri_lib.intensity.smc.moves import gaussian_move
 from cri_lib.intensity.smc.quadratic import Calendar, Expansion, Quadratic, calendar_of, expand
 from cri_lib.intensity.smc.subsample import gap_estimator
 
 _CARRY_ESS_SHARE = 0.45  # above this, a period only reweights the particles
 _EXACT_ESS_SHARE = 0.1
-_FIRST_UPDATES, _WARM_UP_UPDATES, _CHAIN_UPDATES, _FRESH_UPDATES = 30, 6, 3, 12  # per curve
+_FIRST_UPDATES, _CHAIN_UPDATES, _FRESH_UPDATES = 30, 3, 12  # per curve
 
 
 def _usual_updates(curves: int) -> int:
@@ -153,145 +159,10 @@ class SequentialParticles:
         best = weighted(self.parameters, cast(Quadratic, self.taken))
         if best[0] < _CARRY_ESS_SHARE:
             nearer = expand(rows, curves(self.parameters, times), calendar, at_mean=True).total()
-            updates = _WARM_UP_UPDATES * self.parameters.shape[1]
+            updates = WARM_UP_UPDATES * self.parameters.shape[1]
             moved, _ = gaussian_move(self.parameters, nearer, self.prior, self.rng, updates=updates)
             best = max(best, weighted(moved, nearer), key=lambda found: found[0])
         return best[1:] if best[0] >= _EXACT_ESS_SHARE else None
-
-
-_GUIDE_POINTS, _EXPANSION_POINTS = 8, 32
-_GOOD_ACCEPTANCE = 0.3
-REWEIGHT_ONLY_ESS_SHARE = 0.5
-_STARTS = 3
-_TRAPPED = 10  # log points under the median particle, plus one for each curve
-_CLOSE = 2.0  # an interquartile range of the approximation's error that is small, in log points
-_NEAR_MODE = 0.01  # Newton's tolerance, in log points per event term; the warm-up does the rest
-
-
-class Correction:
-    """The tempering path from a quadratic approximation to the exact likelihood.
-
-    Proposals are guided by a second, local approximation. That is rebuilt around the particles at
-    each power, and for as long as few moves are accepted, because proposals from a poor
-    approximation would keep pulling the particles back toward it.
-    """
-
-    def __init__(
-        self, risk: RiskSets, prior: Prior, expansion: Expansion, exact: Callable[[Floats], Floats]
-    ) -> None:
-        self.risk = risk
-        self.prior = prior
-        self.exact = exact
-        self.guide = Guide()
-        self.quadratic: Quadratic = expansion.total()
-        self.expansion = expansion
-        self.local = self.quadratic
-        self.suited: float | None = None  # the power at which `local` is known to guide well
-
-    def gaps(self, values: Floats) -> Floats:
-        """Compute the exact minus the approximate log likelihood at each particle's curves."""
-        return self.exact(values) - self.quadratic(values)
-
-    def evaluate(self, parameters: Floats) -> Particles:
-        values = curves(parameters, self.prior.form.times)
-        approximate = self.quadratic(values)
-        return Particles(
-            parameters,
-            self.exact(values) - approximate,
-            approximate + self.prior.log_density(parameters),
-        )
-
-    def move(self, particles: Particles, power: float, rng: np.random.Generator) -> Move:
-        if power != self.suited:
-            points = _GUIDE_POINTS if len(particles.gain) < 100 else _EXPANSION_POINTS
-            around = spread_of(particles.parameters, self.prior, points, rng)
-            self.local = expand(self.risk, around, self.expansion.calendar).total()
-        target = self.quadratic.scaled(1 - power).plus(self.local, power)
-        particles, rate = metropolis(
-            self,
-            particles,
-            power,
-            self.guide.propose(particles.parameters, target, self.prior, rng),
-            rng,
-        )
-        self.guide.adapt(rate)
-        self.suited = power if rate >= _GOOD_ACCEPTANCE else None
-        return Move(particles, rate, rate)
-
-
-def _recentred(
-    risk: RiskSets,
-    prior: Prior,
-    calendar: Calendar,
-    warm_up: Floats,
-    updates: int,
-    rng: np.random.Generator,
-) -> tuple[Correction, Particles]:
-    """Centre a Taylor expansion on the posterior, and spread the `warm_up` particles under it.
-
-    The centre follows those particles until they keep half of their ESS when reweighted by
-    the exact likelihood, or until moving it no longer helps.
-    """
-    exact = Likelihood(risk, calendar.breaks)
-    size = warm_up.shape[1]
-
-    def settled(parameters: Floats, expansion: Expansion, updates: int) -> Floats:
-        quadratic = expansion.total()
-        moved, _ = gaussian_move(parameters, quadratic, prior, rng, updates=updates * size)
-        # The constraints can trap a particle far from the posterior. The approximation may be much
-        # too low there, so reweighting would give that particle all the weight.
-        heights = quadratic(curves(moved, prior.form.times)) + prior.log_density(moved)
-        return np.resize(moved[heights > np.median(heights) - _TRAPPED - size], moved.shape)
-
-    # A particle that fitted the earlier rows may be absurd for new ones, and Newton's method would
-    # be slow from there. So start from the best of several.
-    starts = np.concatenate([plain_particle(risk, prior)[None], warm_up[:_STARTS]])
-    start = starts[np.argmax(exact(curves(starts, prior.form.times)))]
-    expansion = expand_at_mode(risk, prior, calendar, start, 1 + _NEAR_MODE * risk.event.sum())
-    warm_up = settled(warm_up, expansion, updates)
-    typical = warm_up
-    spread = np.inf
-    while True:
-        at_mean = expand(risk, curves(typical, prior.form.times), calendar, at_mean=True)
-        # Where the data say little, the approximation can send the warm-up particles to where the
-        # likelihood is nearly zero. Do not follow them there.
-        expansion = at_mean if at_mean.value > expansion.value - size else expansion
-        correction = Correction(risk, prior, expansion, exact)
-        particles = correction.evaluate(warm_up := settled(warm_up, expansion, _WARM_UP_UPDATES))
-        # Moving the centre helps only while the approximation is merely in the wrong place.
-        earlier = spread
-        spread = float(np.ptp(np.quantile(particles.gain, [0.25, 0.75])))
-        if _even_enough(particles.gain) or not _CLOSE < spread < earlier / 2:
-            return correction, particles
-        typical = warm_up[np.argsort(particles.base + particles.gain)[len(warm_up) // 2 :]]
-        warm_up = np.resize(typical, warm_up.shape)
-
-
-def _even_enough(log_weights: Floats, share: float = REWEIGHT_ONLY_ESS_SHARE) -> bool:
-    return effective_size(normalised(log_weights)) >= share * len(log_weights)
-
-
-def centre(
-    risk: RiskSets,
-    prior: Prior,
-    calendar: Calendar,
-    warm_up: Floats,
-    *,
-    updates: int,
-    rng: np.random.Generator,
-) -> Expansion:
-    """Find an expansion that suits the posterior of these rows, using a few `warm_up` particles.
-
-    It is a Taylor expansion about one point if those particles keep half of their ESS under
-    the exact likelihood. If not, they are tempered to the exact posterior, and the derivatives are
-    averaged over them. The gradient of the log posterior averages to zero there, so the approximate
-    posterior then has the right mean even where it lacks the right shape.
-    """
-    correction, particles = _recentred(risk, prior, calendar, warm_up, updates, rng)
-    if _even_enough(particles.gain):
-        return correction.expansion
-    warm_up, _ = cross(correction, particles, rng)
-    return expand(risk, spread_of(warm_up, prior, _EXPANSION_POINTS, rng), calendar)
 
 
 _FEW_SURVIVORS, _POOLING_ESS_SHARE = 0.05, 0.25  # shares of the ESS left by the correction
@@ -349,7 +220,7 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[SequentialPa
                 updates=(
                     _FIRST_UPDATES
                     if fresh and not stretch.start and on_mode is None
-                    else _WARM_UP_UPDATES
+                    else WARM_UP_UPDATES
                 ),
                 rng=rng,
             )
@@ -377,7 +248,7 @@ def _corrected(
     """Reweight the particles to the exact posterior, or temper them to it if the ESS is too low."""
     count = len(particles.gain)
     weights = normalised(particles.gain)
-    if _even_enough(particles.gain):
+    if even_enough(particles.gain):
         return trail.posterior(particles.parameters, weights, effective_size(weights))
     parameters, steps = cross(correction, particles, rng)
     trail.crossed(CORRECTION, steps, count)
@@ -411,7 +282,7 @@ def _pooled(
     moves guided by an approximation are seldom accepted.
     """
     count = len(gaps)
-    if not _even_enough(np.sort(gaps)[: count - count // 100], _POOLING_ESS_SHARE):
+    if not even_enough(np.sort(gaps)[: count - count // 100], _POOLING_ESS_SHARE):
         return None
     for sets in range(2, _MOST_DRAWS + 1):
         draws, gaps = map(np.concatenate, zip((draws, gaps), more(draws), strict=True))
@@ -442,9 +313,9 @@ def sample_with_quadratic(task: Task, rng: np.random.Generator) -> Posterior:
 
         gaps = gaps_at(values)
         ess = effective_size(normalised(gaps))
-        if _even_enough(gaps):
+        if even_enough(gaps):
             return trail.posterior(parameters, normalised(gaps), ess)
-        if not _even_enough(gaps, _FEW_SURVIVORS):
+        if not even_enough(gaps, _FEW_SURVIVORS):
             # Very few particles carry the weight, so move them until they are independent of the
             # others in their chain.
             updates = 4 * _FRESH_UPDATES * len(prior.form.sign)
@@ -470,6 +341,6 @@ def sample_quickly(task: Task, rng: np.random.Generator) -> Posterior:
         else rng.choice(task.on_mode, task.particles)
     )
     calendar = calendar_of(task.risk.month, prior.form.breaks)
-    updates = _FIRST_UPDATES if fresh else _WARM_UP_UPDATES
-    correction, particles = _recentred(task.risk, prior, calendar, warm_up, updates, rng)
+    updates = _FIRST_UPDATES if fresh else WARM_UP_UPDATES
+    correction, particles = recentred(task.risk, prior, calendar, warm_up, updates, rng)
     return _corrected(correction, particles, Trail(prior.form, task.periods), rng)
