@@ -1,28 +1,24 @@
 """Changing a run folder safely.
 
 Files are first written to a staging folder and then moved in under a lock, so that a crash leaves
-no half-written file. A ledger lists the files that runs have written. Any other file that is in the
-way is moved to `kept/`, and never overwritten.
+no half-written file. The ledger sees to it that no file of the user's is overwritten.
 """
 
-import errno
 import os
 import shutil
 import tempfile
-import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
+from functools import partial
 from pathlib import Path
-from typing import ClassVar
 
 import psutil
 from filelock import FileLock, Timeout
-from pydantic import BaseModel, Field
 
-from cri_lib._support.storage import Stored, digest_of, replacing, sha256
+from cri_lib._support.storage import digest_of, sha256
 from cri_lib.errors import InputError
+from cri_lib.workflow.ledger import Ledger, checksums
 from cri_lib.workflow.manifest import FILE_NAME, Manifest, existing_manifest
 from cri_lib.workflow.settings import Settings
 
@@ -87,160 +83,23 @@ def clear_scratch(folder: Path) -> None:
             shutil.rmtree(path, ignore_errors=True)
 
 
-KEPT = "kept"
-_FILE = f"{WORK}/written.json"
+def _checksums_of_format_1(folder: Path) -> dict[str, list[str]]:
+    """Find in a run's manifest which files it wrote, for a folder that is older than ledgers."""
+    if not (folder / FILE_NAME).exists():
+        return {}
+    manifest = Manifest.read(folder / FILE_NAME)
+    known = {f"simulated_inputs/{name}": checksum for name, checksum in manifest.inputs.items()}
+    for stage in manifest.stages.values():
+        found = {name: sha256(path) for name in stage.files if (path := folder / name).is_file()}
+        known |= found if digest_of(*found.values()) == stage.digest else {}
+    if "models/bounds.parquet" in known and (index := folder / "models/index.json").is_file():
+        known["models/index.json"] = sha256(index)
+    return {name: [checksum] for name, checksum in known.items()}
 
 
-class _Entry(BaseModel):
-    """The ledger's record of one file.
-
-    While the file is being replaced, `checksums` has both the old and the new one. `stamp` is its
-    size and modification time, which saves reading a file that has not been touched.
-    """
-
-    checksums: list[str]
-    stamp: tuple[int, int] | None = None
-
-
-class _Written(Stored):
-    FORMAT: ClassVar[str] = "cri-written"
-    REMEDY: ClassVar[str] = "Delete it; files that cannot then be recognised are moved aside."
-
-    files: dict[str, _Entry] = Field(default_factory=dict)
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    return path.stat().st_size, path.stat().st_mtime_ns
-
-
-def checksums(staged: Path) -> dict[str, str]:
-    """Compute the SHA-256 of every file under a folder, by relative path."""
-    return {
-        path.relative_to(staged).as_posix(): sha256(path)
-        for path in sorted(staged.rglob("*"))
-        if path.is_file()
-    }
-
-
-class Ledger:
-    """The list of files that runs wrote in a folder. Use it under `writing_in` to change them."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._written = (
-            _Written.read(folder / _FILE) if (folder / _FILE).exists() else self._from_manifest()
-        )
-
-    def _from_manifest(self) -> _Written:
-        """Build a ledger for a folder of format 1, which has none, from its manifest."""
-        written = _Written()
-        if (self._folder / FILE_NAME).exists():
-            manifest = Manifest.read(self._folder / FILE_NAME)
-            known = {
-                f"simulated_inputs/{name}": checksum for name, checksum in manifest.inputs.items()
-            }
-            for stage in manifest.stages.values():
-                found = {
-                    name: sha256(path)
-                    for name in stage.files
-                    if (path := self._folder / name).is_file()
-                }
-                known |= found if digest_of(*found.values()) == stage.digest else {}
-            if (
-                "models/bounds.parquet" in known
-                and (index := self._folder / "models/index.json").is_file()
-            ):
-                known["models/index.json"] = sha256(index)
-            written.files = {name: _Entry(checksums=[checksum]) for name, checksum in known.items()}
-        return written
-
-    def names(self, prefix: str = "") -> list[str]:
-        """List the recorded files whose relative paths start with `prefix`."""
-        return [name for name in self._written.files if name.startswith(prefix)]
-
-    def intact(self, name: str) -> bool:
-        """Check that the file exists and is exactly as a run wrote it."""
-        entry = self._written.files.get(name)
-        path = self._folder / name
-        if (
-            entry is None
-            or ".." in Path(name).parts
-            or Path(name).is_absolute()
-            or not path.is_file()
-        ):
-            return False
-        return entry.stamp == _stamp(path) or sha256(path) in entry.checksums
-
-    def install(
-        self, staged: Path, new: Mapping[str, str], obsolete: Iterable[str] = ()
-    ) -> list[str]:
-        """Move staged files into the run folder in order, and delete the `obsolete` ones.
-
-        `new` gives the checksum of each staged file by name. The old version of the last file is
-        deleted before anything is moved in, so that its presence shows that the others are
-        complete. Returns a warning if any of the user's files had to be moved aside.
-        """
-        files = self._written.files
-        aside = []
-        for name, checksum in new.items():
-            path = self._folder / name
-            if (
-                os.path.lexists(path)
-                and not self.intact(name)
-                and not (path.is_file() and sha256(path) == checksum)
-            ):
-                aside.append(self._move_aside(name))
-        for name, checksum in new.items():
-            files[name] = _Entry(
-                checksums=[*(files[name].checksums if name in files else []), checksum]
-            )
-        self._written.write(self._folder / _FILE)
-        for name in list(new)[1:][-1:]:
-            (self._folder / name).unlink(missing_ok=True)
-        for name in set(obsolete) - set(new):
-            if self.intact(name):
-                (self._folder / name).unlink()
-            files.pop(name, None)
-        for name, checksum in new.items():
-            _move(staged / name, self._folder / name)
-            files[name] = _Entry(checksums=[checksum], stamp=_stamp(self._folder / name))
-        self._written.write(self._folder / _FILE)
-        listed = ", ".join(aside[:3]) + (f" and {len(aside) - 3:,} more" if aside[3:] else "")
-        return (
-            [f"Files in the way that no run is known to have written were moved aside: {listed}."]
-            if aside
-            else []
-        )
-
-    def _move_aside(self, name: str) -> str:
-        kept = next(
-            one
-            for n in count(1)
-            if not os.path.lexists(self._folder / (one := f"{KEPT}/{n}/{name}"))
-        )
-        (self._folder / kept).parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(self._folder / name, self._folder / kept)
-        return kept
-
-
-def _move(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        source.replace(target)
-    except PermissionError:
-        # Windows refuses while another notebook or a virus scanner briefly has the file open.
-        time.sleep(2)
-        try:
-            source.replace(target)
-        except PermissionError:
-            raise InputError(
-                f"{target} cannot be replaced. Close any program that has it open, and go again."
-            ) from None
-    except OSError as error:
-        if error.errno != errno.EXDEV:  # a subfolder may be a link to another disk
-            raise
-        with replacing(target) as temporary:
-            shutil.copyfile(source, temporary)
+def run_ledger(folder: Path) -> Ledger:
+    """Return the list of the files that runs wrote. Use it under `writing_in` to change them."""
+    return Ledger(folder, f"{WORK}/written.json", partial(_checksums_of_format_1, folder))
 
 
 OUTDATED = "results/_OUTDATED.txt"
@@ -293,7 +152,7 @@ def _list_outdated(folder: Path, manifest: Manifest) -> None:
                     " them."
                 )
                 (staged / OUTDATED).write_text("\n".join([heading, *names, ""]), encoding="utf-8")
-            Ledger(folder).install(staged, checksums(staged), [OUTDATED])
+            run_ledger(folder).install(staged, checksums(staged), [OUTDATED])
 
 
 def publish(folder: Path, staged: Path, in_place_of: str | None = None) -> list[str]:
@@ -303,5 +162,5 @@ def publish(folder: Path, staged: Path, in_place_of: str | None = None) -> list[
     """
     new = checksums(staged)
     with writing_in(folder):
-        ledger = Ledger(folder)
+        ledger = run_ledger(folder)
         return ledger.install(staged, new, ledger.names(in_place_of) if in_place_of else ())

@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import ClassVar
 
 import pandas as pd
@@ -15,7 +16,7 @@ from filelock import FileLock, Timeout
 from pydantic import Field
 
 from cri_lib._support.progress import progress_bar
-from cri_lib._support.storage import Stored, sha256
+from cri_lib._support.storage import Stored
 from cri_lib.errors import InputError
 from cri_lib.inputs.findings import Findings
 from cri_lib.inputs.sources.downloads import Downloader, DownloadFailure
@@ -24,9 +25,10 @@ from cri_lib.inputs.sources.sec import filers_in
 from cri_lib.inputs.sources.us_tables import Sources, us_tables
 from cri_lib.reference import us_sources
 from cri_lib.workflow.choices import CONTACT_VARIABLE
+from cri_lib.workflow.ledger import Ledger, checksums
 from cri_lib.workflow.table_files import export
 
-SOURCES, RECORD = "_sources", "_fetched.json"
+SOURCES, RECORD, _LEDGER = "_sources", "_fetched.json", "_written.json"
 FILES = {
     "firms": "firms.parquet",
     "market": "market.parquet",
@@ -56,11 +58,12 @@ _OVERLAP = datetime.timedelta(days=4)
 class _Record(Stored):
     """What earlier fetches did in this folder.
 
-    `files` has the checksums of the tables written, and `fetched` the day on which each file of the
-    SEC or the Treasury was downloaded.
+    `fetched` has the day on which each file of the SEC or the Treasury was downloaded. In version
+    1, `files` had the checksums of the tables written, which the ledger now has.
     """
 
     FORMAT: ClassVar[str] = "cri-fetch"
+    VERSION: ClassVar[int] = 2
     REMEDY: ClassVar[str] = "Name a new folder."
 
     files: dict[str, list[str]] = Field(default_factory=dict)
@@ -262,27 +265,32 @@ def _gather(
     )
 
 
-def _refuse_to_overwrite(out: Path, record: _Record) -> None:
+def _ledger(out: Path, record: _Record) -> Ledger:
+    """Open the list of tables that fetches wrote, and raise if any other is in their place.
+
+    An edited table is not moved aside, since later runs would then silently lack the edit.
+    """
+    ledger = Ledger(out, _LEDGER, lambda: record.files)
     for name in FILES.values():
-        if (out / name).exists() and sha256(out / name) not in record.files.get(name, []):
+        if (out / name).exists() and not ledger.intact(name):
             raise InputError(
                 f"{out / name} is not as `cri fetch us` left it, and would be overwritten. Move it"
                 " away, or name another folder. Changes to the events belong in corrections.csv,"
                 " which a fetch leaves alone."
             )
+    return ledger
 
 
 def _write(tables: dict[str, pd.DataFrame], out: Path, record: _Record) -> None:
-    _refuse_to_overwrite(out, record)
-    for kind, name in FILES.items():
-        if kind == "statements" and tables[kind].empty:
-            (out / name).unlink(missing_ok=True)
-            continue
-        export(tables[kind], staged := out / SOURCES / name)
-        # Record both checksums, so that either file is recognised if this is interrupted.
-        record.files[name] = [*record.files.get(name, [])[-1:], sha256(staged)]
-        record.write(out / RECORD)
-        staged.replace(out / name)
+    with TemporaryDirectory(dir=out / SOURCES) as scratch:
+        staged = Path(scratch)
+        for kind, name in FILES.items():
+            if kind != "statements" or len(tables[kind]):
+                export(tables[kind], staged / name)
+        new = checksums(staged)
+        # The firms go last, so that a folder left half renewed lacks a table that a run requires.
+        new[FILES["firms"]] = new.pop(FILES["firms"])
+        _ledger(out, record).install(staged, new, FILES.values())
 
 
 def fetch_us(
@@ -306,7 +314,7 @@ def fetch_us(
         say: Prints a line of progress.
     """
     record = _Record.read(out / RECORD) if (out / RECORD).exists() else _Record()
-    _refuse_to_overwrite(out, record)
+    _ledger(out, record)
     findings = Findings()
     (out / SOURCES).mkdir(parents=True, exist_ok=True)
     try:

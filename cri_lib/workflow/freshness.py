@@ -14,7 +14,7 @@ from cri_lib.inputs.read_options import ReadOptions
 from cri_lib.inputs.sources.public import data_folder
 from cri_lib.reference import public_files
 from cri_lib.simulation.world import is_simulated
-from cri_lib.workflow.changes import Ledger
+from cri_lib.workflow.ledger import Ledger
 from cri_lib.workflow.manifest import Manifest
 from cri_lib.workflow.model_folder import INDEX, models_folder
 from cri_lib.workflow.notebooks import HANDED_DOWN, parameters_of, read_notebook

@@ -48,16 +48,16 @@ from cri_lib.simulation.world import is_simulated, simulate_world
 from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.workflow.changes import (
     OWNER_VARIABLE,
-    Ledger,
-    checksums,
     clear_scratch,
     editing,
     publish,
+    run_ledger,
     scratch_of,
     staging,
 )
 from cri_lib.workflow.checkpoints import cached_calls_of, call_once, checkpointed, checkpoints_of
 from cri_lib.workflow.executors import SCHEDULER_VARIABLE, on_cluster
+from cri_lib.workflow.ledger import checksums
 from cri_lib.workflow.manifest import FILE_NAME, Stage, existing_manifest
 from cri_lib.workflow.model_folder import read_models, write_models
 from cri_lib.workflow.settings import Settings, resolve
@@ -652,7 +652,7 @@ class Run:
                 read=self._read,
             )
             with editing(self.folder, self.settings) as manifest:
-                ledger = Ledger(self.folder)
+                ledger = run_ledger(self.folder)
                 earlier = manifest.stages.get(self.notebook, Stage())
                 for other in (
                     name

@@ -17,10 +17,10 @@ from cri_lib.measures.scoring import ModelSet
 from cri_lib.workflow.book import book_checksum, build_book
 from cri_lib.workflow.changes import (
     OWNER_VARIABLE,
-    Ledger,
     clear_scratch,
     editing,
     publish,
+    run_ledger,
     running_in,
     staging,
 )
@@ -127,7 +127,7 @@ class _Runner:
         """
         with editing(self.folder, self.settings) as manifest:
             manifest.adopt(self.settings)
-            ledger = Ledger(self.folder)
+            ledger = run_ledger(self.folder)
             reasons = {
                 notebook.name: notebook.own_change(manifest, ledger) for notebook in notebooks
             }
@@ -205,7 +205,7 @@ class _Runner:
 
     def render(self, heading: str, pdf: bool) -> None:
         manifest = self.manifest
-        ledger = Ledger(self.folder)
+        ledger = run_ledger(self.folder)
         made_with = {
             "pages": book_checksum(self.folder, manifest, BOOK),
             **({"pdf": PDF} if pdf else {}),

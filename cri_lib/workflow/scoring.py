@@ -4,13 +4,14 @@ import datetime
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, cast
 
 import pandas as pd
 from filelock import FileLock
 
 from cri_lib._support.pieces import date_range
-from cri_lib._support.storage import Stored
+from cri_lib._support.storage import Stored, sha256
 from cri_lib.errors import BAD_CELLS_FILE, InputError
 from cri_lib.inputs.daily_tables import Window
 from cri_lib.inputs.folder import read_folder
@@ -22,11 +23,12 @@ from cri_lib.measures.discounting import Curves
 from cri_lib.measures.scoring import BASES
 from cri_lib.simulation.world import is_simulated
 from cri_lib.treatment.cleaning import clean
+from cri_lib.workflow.ledger import Ledger, checksums
 from cri_lib.workflow.model_folder import read_models
 from cri_lib.workflow.settings import PATHS, Settings, resolve
 from cri_lib.workflow.table_files import export
 
-RECORD = "score.json"
+RECORD, _LEDGER = "score.json", ".score.written"
 CHANGEABLE = [*ReadOptions.model_fields, "recovery"]
 
 
@@ -61,18 +63,22 @@ def _settings(asked: Mapping[str, Any], of_models: Mapping[str, Any]) -> Setting
     return settings
 
 
-def _own_files(out: Path, wanted: Sequence[str]) -> list[str]:
-    """List the files that an earlier `cri score` wrote. Raise if any other would be overwritten."""
+def _ledger(out: Path, wanted: Sequence[str]) -> Ledger:
+    """Open the list of files that `cri score` wrote. Raise if any other is among those `wanted`."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Name a folder for the results.")
-    own = _Record.read(out / RECORD).files if (out / RECORD).exists() else []
+    listed = [*_Record.read(out / RECORD).files, RECORD] if (out / RECORD).exists() else []
+    own = [name for name in listed if name == RECORD or Path(name).parent == Path("results")]
+    ledger = Ledger(
+        out, _LEDGER, lambda: {name: [sha256(out / name)] for name in own if (out / name).is_file()}
+    )
     for name in wanted:
-        if (out / name).exists() and name not in own:
+        if (out / name).exists() and name not in ledger.names():
             raise InputError(
                 f"{out / name} was not written by `cri score`, and would be overwritten. Name"
                 " another folder."
             )
-    return own
+    return ledger
 
 
 def _day(text: str) -> pd.Timestamp:
@@ -114,7 +120,7 @@ def score(
     files = {f"results/{table}.{file_format}": table for table in DayResults.__annotations__} | {
         "results/pd.parquet": "pd"
     }
-    earlier_files = _own_files(out, list(files))
+    _ledger(out, list(files))
     last_day = _day(date) if date else None
     saved, index = read_models(model)
     if index.settings.get("panel_file"):
@@ -138,31 +144,27 @@ def score(
         caveats.append(f"Not listed on {day:%Y-%m-%d}, so not scored: {', '.join(gone)}.")
 
     simulated = index.simulated or is_simulated(data)
-    if findings.bad_cells:
-        files[f"results/{BAD_CELLS_FILE}"] = ""
-    findings.list_bad_cells(out / "results" / BAD_CELLS_FILE)
-    notes = findings.warnings + caveats
-    results = (
-        replace(results, scores=results.scores.assign(simulated=True)) if simulated else results
-    )
-    record = _Record(
-        date=day.date(),
-        simulated=simulated,
-        settings=settings.model_dump(mode="json", include=set(CHANGEABLE)),
-        warnings=notes,
-        files=sorted({*earlier_files, *files}),
-    )
+    if simulated:
+        results = replace(results, scores=results.scores.assign(simulated=True))
     out.mkdir(parents=True, exist_ok=True)
-    with FileLock(out / ".score.lock"):  # so that two jobs cannot leave a mix of their files
-        record.write(out / RECORD, indent=2)  # first, so that a job cut short still owns its files
+    # The lock keeps two jobs from leaving a mix of their files.
+    with FileLock(out / ".score.lock"), TemporaryDirectory(dir=out, prefix=".") as scratch:
+        staged = Path(scratch)
+        bad_cells = f"results/{BAD_CELLS_FILE}"
+        findings.list_bad_cells(staged / bad_cells, str(out / bad_cells))
+        notes = findings.warnings + caveats
         for name, table in files.items():
-            notes = notes + (export(getattr(results, table), out / name) if table else [])
-        for name in set(earlier_files) - set(files):
-            if (old := (out / name).resolve()).parent == (out / "results").resolve():
-                old.unlink(missing_ok=True)
-        record.model_copy(update={"files": list(files), "warnings": notes}).write(
-            out / RECORD, indent=2
-        )
+            notes += export(getattr(results, table), staged / name)
+        new = checksums(staged)
+        _Record(
+            date=day.date(),
+            simulated=simulated,
+            settings=settings.model_dump(mode="json", include=set(CHANGEABLE)),
+            warnings=notes,
+            files=list(new),
+        ).write(staged / RECORD, indent=2)
+        ledger = _ledger(out, list(files))
+        notes += ledger.install(staged, new | {RECORD: sha256(staged / RECORD)}, ledger.names())
 
     for note in notes:
         say(f"warning: {note}")

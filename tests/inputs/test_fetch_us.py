@@ -1,6 +1,7 @@
 """`cri fetch us` against a server on loopback that imitates GitHub, the SEC and the Treasury."""
 
 import datetime
+import hashlib
 import json
 import os
 import subprocess
@@ -229,6 +230,23 @@ def test_given_again_it_fetches_only_what_is_new(fetch, server, tmp_path, monkey
         path.endswith("companyfacts.zip") for path, _ in server.seen
     )
     assert corrections.read_text() == typed
+
+
+@pytest.mark.slow
+def test_a_folder_of_format_1_is_updated_unless_a_table_was_edited(fetch, tmp_path):
+    fetch()
+    folder = tmp_path / "us"
+    (folder / "_written.json").unlink()
+    tables = [path for name in fetching.FILES.values() if (path := folder / name).exists()]
+    files = {path.name: [hashlib.sha256(path.read_bytes()).hexdigest()] for path in tables}
+    record = {"format": "cri-fetch", "version": 1, "files": files, "fetched": {}}
+    (folder / "_fetched.json").write_text(json.dumps(record))
+    events = (folder / "events.parquet").read_bytes()
+    (folder / "events.parquet").write_text("edited")
+    assert "would be overwritten" in fetch().output
+    (folder / "events.parquet").write_bytes(events)
+    assert fetch().exit_code == 0 and not (folder / "kept").exists()
+    assert json.loads((folder / "_fetched.json").read_text())["version"] == 2
 
 
 @pytest.mark.parametrize("changed", [False, True])

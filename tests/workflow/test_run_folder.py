@@ -18,7 +18,7 @@ from cri_lib.measures.daily import Daily, daily_pds
 from cri_lib.measures.scoring import ModelSet, Scores, monthly_pds
 from cri_lib.merton.from_tables import Distances
 from cri_lib.treatment.cleaned import Cleaned
-from cri_lib.workflow import changes, cli
+from cri_lib.workflow import cli, ledger
 from cri_lib.workflow.checkpoints import checkpointed
 from cri_lib.workflow.model_folder import read_models
 from cri_lib.workflow.run_folder import MADE_BY, Run
@@ -107,10 +107,10 @@ def test_a_notebook_cannot_mix_results_from_before_and_after_a_change(old):
 
 def test_a_save_that_dies_half_way_is_marked_and_then_mended(tmp_path, monkeypatch):
     Run(tmp_path, "mine").save(mine(1))
-    move = changes._move
+    move = ledger._move
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            changes,
+            ledger,
             "_move",
             lambda a, b: move(a, b) if a.stem == "first" else exec("raise KeyboardInterrupt"),
         )

@@ -120,6 +120,7 @@ def test_only_its_own_files_are_replaced(score, finished, firm, tmp_path):
     names = sorted(path.name for path in (tmp_path / "out").rglob("*.*"))
     assert names == [
         ".score.lock",
+        ".score.written",
         "contributions.parquet",
         "notes.txt",
         "pd.parquet",
@@ -127,6 +128,15 @@ def test_only_its_own_files_are_replaced(score, finished, firm, tmp_path):
         "scores.parquet",
     ]
     assert json.loads((tmp_path / "out/score.json").read_text())["version"] == 3
+
+
+def test_scores_that_the_user_edited_are_moved_aside(score, firm, tmp_path):
+    score("--firm", firm, "--format", "csv")
+    scores = tmp_path / "out/results/scores.csv"
+    scores.write_text(edited := scores.read_text() + "my own remark")
+    assert "kept/1/results/scores.csv" in score("--firm", firm, "--format", "csv").output
+    assert (tmp_path / "out/kept/1/results/scores.csv").read_text() == edited
+    assert "my own remark" not in scores.read_text()
 
 
 @pytest.mark.parametrize("version", [1, 2])
