@@ -1,6 +1,6 @@
 """Array types, months and days as integers, and lookups of the latest row by a given date."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+
+
+def columns_in(matrix: Floats) -> Iterator[Floats]:
+    """Yield a contiguous copy of each column, which is much quicker to pass over several times."""
+    return map(np.ascontiguousarray, matrix.T)
 
 
 def group_starts(sorted_codes: Ints, groups: int) -> Ints:

@@ -16,6 +16,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cri_lib._support import checks
+from cri_lib._support.arrays import columns_in
 from cri_lib._support.options import validated
 from cri_lib._support.parallel import together
 from cri_lib._support.tempering import resample
@@ -375,7 +376,7 @@ def _fit_intensity(
         times, names, options.nonpositive if kind == DEFAULT else (), options.long_run, breaks
     )
     # Scaled but not centred: centring would change the model, since most curves have no level.
-    moments = [(values.mean(), values.std()) for values in map(tamed, risk.design.T[1:])]
+    moments = [(one.mean(), one.std()) for one in map(tamed, columns_in(risk.design[:, 1:]))]
     mean, scale = np.array([(1.0, 1.0), *moments]).T
     scaled = replace(risk, design=risk.design / scale)
     deviation = np.full(len(scale), options.prior_deviation)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cri_lib._support.arrays import Floats, Ints
+from cri_lib._support.arrays import Floats, Ints, columns_in
 from cri_lib.intensity.curves import LOG_DECAY
 from cri_lib.intensity.form import LOG_DECAY_BOUNDS, Form, allowed
 from cri_lib.intensity.outcomes import RiskSets
@@ -99,7 +99,7 @@ def shrinkage(risk: RiskSets, firm: Ints) -> Floats:
     precision falls linearly to zero at `_AMPLE_EVENTS` events.
     """
     precision = np.zeros(risk.design.shape[1])
-    for j, values in enumerate(risk.design.T[1:], 1):
+    for j, values in enumerate(columns_in(risk.design[:, 1:]), 1):
         median = np.median(values)
         events = len(np.unique(firm[risk.event & (values != median)]))
         if events < _AMPLE_EVENTS:

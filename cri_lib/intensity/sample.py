@@ -5,6 +5,7 @@ support the model. Covariates and breaks that they cannot support are left out, 
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -66,11 +67,10 @@ def sample_of(
     in_sample = outcomes.observable >= 1
     at_risk = in_sample & (outcomes.exit_period >= 1)
     design = design_matrix(panel if at_risk.all() else panel.loc[at_risk], options.covariates)
-    complete = ~np.isnan(design).any(axis=1)
-    for name in (
-        name
-        for j, name in enumerate(options.covariates, 1)
-        if len(design) and np.isnan(design[:, j]).all()
+    blank = np.isnan(design)
+    complete = ~blank.any(axis=1)
+    for name in compress(
+        options.covariates, np.ravel(blank[:, 1:].all(axis=0)) if len(design) else []
     ):
         raise InputError(
             f"No row of the panel can be fitted: {name} is blank in every one. Fill it or leave it"

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from cri_lib._support.arrays import Flags, Floats, Ints
+from cri_lib._support.arrays import Flags, Floats, Ints, columns_in
 from cri_lib._support.tempering import MAX_MOVES, MIN_ESS_SHARE
 from cri_lib.errors import InputError
 from cri_lib.intensity.breaks import INTERCEPT, Break
@@ -30,8 +30,9 @@ def independent_columns(design: Floats, names: Sequence[str]) -> tuple[list[int]
     kept = [0]
     notes = []
     unexplained = covariance.copy()
+    extremes = np.stack([design.min(axis=0), design.max(axis=0)])
     for j, name in enumerate(names, 1):
-        if np.ptp(design[:, j]) <= 1e-12 * np.abs(design[:, j]).max():
+        if np.ptp(extremes[:, j]) <= 1e-12 * np.abs(extremes[:, j]).max():
             notes.append(
                 f"Covariate {name} is {design[0, j]:g} throughout the sample and was dropped."
             )
@@ -51,7 +52,7 @@ def wild_values(
     Those in `smooth` are exempt, since their splines are flat in the tails.
     """
     notes = []
-    for name, values in zip(names, design.T[1:], strict=True):
+    for name, values in zip(names, columns_in(design[:, 1:]), strict=True):
         distance = np.abs(values - np.median(values)) / tamed(values).std()
         if name not in smooth and distance.max() > _WILD:
             worst = int(distance.argmax())
@@ -76,12 +77,15 @@ def separating(risk: RiskSets, firm: Ints, names: Sequence[str]) -> list[str]:
         safe = risk.survived >= periods
         if (defaults := firms_with_event(firm, failed)) < 2 * MIN_EVENTS or not safe.any():
             continue
-        for name, values in zip(names, risk.design.T[1:], strict=True):
-            beyond = (values > values[safe].max()) | (values < values[safe].min())
+        lowest = risk.design.min(axis=0, where=safe[:, None], initial=np.inf)
+        highest = risk.design.max(axis=0, where=safe[:, None], initial=-np.inf)
+        failures = risk.design[failed]
+        for j, name in enumerate(names, 1):
+            beyond = (failures[:, j] > highest[j]) | (failures[:, j] < lowest[j])
             # Failing firms often reach extreme values, so a continuous covariate must separate
             # nearly all defaults to be suspect. For a dummy, a quarter is enough.
-            share = 0.25 if np.ptp(values[safe]) == 0 else 0.9
-            if firms_with_event(firm, failed & beyond) >= max(MIN_EVENTS, share * defaults):
+            share = 0.25 if lowest[j] == highest[j] else 0.9
+            if firms_with_event(firm[failed], beyond) >= max(MIN_EVENTS, share * defaults):
                 found[name] = (
                     f"Covariate {name} separates the defaults: past some value of it, no row"
                     " survives. Its coefficient is then set by the prior alone. Check that it was"
@@ -135,12 +139,9 @@ def thin_evidence(risk: RiskSets, firm: Ints, names: Sequence[str], events_are: 
             f"Only {events} {events_are} for {len(names)} covariates; about {wanted} are needed for"
             " dependable curves. Add firms or years, or use fewer covariates."
         )
-    applies = risk.design[:, 1:] != 0
-    rare = [
-        n
-        for j, n in enumerate(names)
-        if firms_with_event(firm, risk.event & applies[:, j]) < MIN_EVENTS
-    ]
+    applies = risk.design[risk.event, 1:] != 0
+    exited = firm[risk.event]
+    rare = [n for j, n in enumerate(names) if firms_with_event(exited, applies[:, j]) < MIN_EVENTS]
     if rare:
         notes.append(
             f"Fewer than {MIN_EVENTS} {events_are} among the firms with non-zero {', '.join(rare)},"

@@ -128,11 +128,15 @@ def recentred(
         particles = correction.evaluate(warm_up := settled(warm_up, expansion, WARM_UP_UPDATES))
         # Moving the centre helps only while the approximation is merely in the wrong place.
         earlier = spread
-        spread = float(np.ptp(np.quantile(particles.gain, [0.25, 0.75])))
+        spread = _spread(particles.gain)
         if even_enough(particles.gain) or not _CLOSE < spread < earlier / 2:
             return correction, particles
         typical = warm_up[np.argsort(particles.base + particles.gain)[len(warm_up) // 2 :]]
         warm_up = np.resize(typical, warm_up.shape)
+
+
+def _spread(errors: Floats) -> float:
+    return float(np.ptp(np.quantile(errors, [0.25, 0.75])))
 
 
 def even_enough(log_weights: Floats, share: float = REWEIGHT_ONLY_ESS_SHARE) -> bool:
@@ -147,6 +151,7 @@ def centre(
     warm_up: Floats,
     *,
     updates: int,
+    roughly: bool,
     rng: np.random.Generator,
 ) -> Expansion:
     """Find an expansion that suits the posterior of these rows, using a few `warm_up` particles.
@@ -155,9 +160,11 @@ def centre(
     the exact likelihood. If not, they are tempered to the exact posterior, and the derivatives are
     averaged over them. The gradient of the log posterior averages to zero there, so the approximate
     posterior then has the right mean even where it lacks the right shape.
+
+    With `roughly`, the Taylor expansion also serves if its error is small for most particles.
     """
     correction, particles = recentred(risk, prior, calendar, warm_up, updates, rng)
-    if even_enough(particles.gain):
+    if even_enough(particles.gain) or (roughly and _spread(particles.gain) < _CLOSE):
         return correction.expansion
     warm_up, _ = cross(correction, particles, rng)
     return expand(risk, spread_of(warm_up, prior, _EXPANSION_POINTS, rng), calendar)

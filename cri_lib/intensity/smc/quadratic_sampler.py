@@ -169,6 +169,7 @@ _FEW_SURVIVORS, _POOLING_ESS_SHARE = 0.05, 0.25  # shares of the ESS left by the
 _MOST_DRAWS = 5  # of the full set of particles from the approximation
 SEQUENTIAL_PARTICLES, _USUAL_PARTICLES = 64, 1000
 _CHEAP_TERMS = 1e5  # an exact likelihood of this many terms costs about as much as a move
+_COSTLY_TERMS = 2e6  # beyond this, the recursive estimates are not worth tempering for
 _GROWTH = 4  # the factor by which each stretch multiplies the number of periods
 _WARM_UP_PARTICLES = 48
 
@@ -222,6 +223,7 @@ def _through_periods(task: Task, rng: np.random.Generator) -> tuple[SequentialPa
                     if fresh and not stretch.start and on_mode is None
                     else WARM_UP_UPDATES
                 ),
+                roughly=not last and terms[stretch[-1]] > _COSTLY_TERMS,
                 rng=rng,
             )
             period_of_month = expansion.months // round(12 * risk.period_length)
