@@ -56,6 +56,8 @@ _PRESET = click.option(
     metavar="NAME",
     help=f"A named bundle of settings: {', '.join(PRESETS)}. The default is demo.",
 )
+# Allocations between garbage collections, for a command that imports much and holds little data.
+_SELDOM = 200_000
 
 
 class _Commands(click.Group):
@@ -172,6 +174,7 @@ def run(
 
     A notebook whose results are up to date is not run again.
     """
+    gc.set_threshold(_SELDOM)
     from cri_lib.workflow import runner
     from cri_lib.workflow.settings import gather
 
@@ -385,7 +388,7 @@ def ready(
 
     The settings that apply are `recovery` and those for reading files.
     """
-    gc.set_threshold(200_000)  # most of the wait is for imports, which make little garbage
+    gc.set_threshold(_SELDOM)
     from cri_lib._support.checks import one_date
     from cri_lib.inputs.findings import Findings
     from cri_lib.workflow import ready_pds
