@@ -5,6 +5,10 @@ python -m benchmarks.grades RUN
 RUN is a run on a simulated world, through chapter 4. Each row of the result removes one more
 possible cause. It gives realised over predicted defaults by band of grades, on the forecasts of one
 month a year, and the grades that chapter 4's test rejects.
+
+A second table puts in place of the realised defaults the number that the simulator's intensities
+implied, along the paths that the firms then took. That removes the chance of the defaults
+themselves, which is large in the safest grades.
 """
 
 import sys
@@ -21,17 +25,19 @@ from cri_lib.simulation.world import simulate_world
 KEYS = ["firm_id", "date"]
 
 
-def judged(rows: pd.DataFrame) -> dict[str, object]:
+def judged(rows: pd.DataFrame, outcome: str) -> dict[str, object]:
     apart = yearly(rows.dropna(subset=["pd_12m", "default_12m"]))
     letters = cri.implied_rating(apart["pd_12m"]).astype(str).str.rstrip("+-")
     band = letters.map(
         lambda name: "A to AAA" if "A" in name else "C to CCC" if "C" in name else name
     )
-    sums = apart.groupby(band)[["default_12m", "pd_12m"]].sum()
+    sums = apart.groupby(band)[[outcome, "pd_12m"]].sum()
     sums.loc["all"] = sums.sum()
-    rejected = rejected_grades(yearly_grades(rows))
-    ratios = (sums["default_12m"] / sums["pd_12m"]).round(2)
-    return {**ratios, "defaults": sums.loc["all", "default_12m"], "rejected": " ".join(rejected)}
+    ratios = (sums[outcome] / sums["pd_12m"]).round(2)
+    found = {**ratios, "in A to AAA": sums[outcome].get("A to AAA", 0.0)}
+    if outcome == "default_12m":
+        found["rejected"] = " ".join(rejected_grades(yearly_grades(rows)))
+    return found
 
 
 def main() -> None:
@@ -47,8 +53,8 @@ def main() -> None:
     true_covariates = [name for name in DEFAULT_INTENSITY if name in truth]
     truth["log_intensity"] = np.log(truth["default_intensity"])
 
-    def fitted_to_truth(covariates: list[str], **options: object) -> pd.DataFrame:
-        model = cri.calibrate(truth, events, covariates, end=end, horizons=12, **options)
+    def fitted_to_truth(covariates: list[str]) -> pd.DataFrame:
+        model = cri.calibrate(truth, events, covariates, end=end, particles=100)
         return outcomes.merge(truth[KEYS].assign(pd_12m=model.predict(truth, 12)[12]))
 
     year = forecasts.groupby("date")[["default_12m", "pd_12m"]].transform("sum")
@@ -60,8 +66,13 @@ def main() -> None:
         "in sample, on the true covariates": fitted_to_truth(true_covariates),
         "in sample, on the true intensity": fitted_to_truth(["log_intensity"]),
     }
-    print("Realised over predicted defaults, on simulated data")
-    print(pd.DataFrame({name: judged(rows) for name, rows in ways.items()}).T.to_string())
+    monthly = -np.expm1(-truth["default_intensity"] / 12)
+    by_firm = monthly.groupby(truth["firm_id"])
+    implied = truth[KEYS].assign(implied=sum(by_firm.shift(-n).fillna(0) for n in range(12)))
+    for title, outcome in (("Realised", "default_12m"), ("Implied", "implied")):
+        table = {name: judged(rows.merge(implied, "left"), outcome) for name, rows in ways.items()}
+        print(f"{title} over predicted defaults, on simulated data")
+        print(pd.DataFrame(table).T.to_string())
 
 
 if __name__ == "__main__":
