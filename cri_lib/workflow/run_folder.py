@@ -33,7 +33,7 @@ from cri_lib.covariates.panel import Panels
 from cri_lib.covariates.transforms import Transforms
 from cri_lib.errors import BAD_CELLS_FILE, DataWarning, InputError, suggest
 from cri_lib.inputs.findings import Findings
-from cri_lib.inputs.folder import input_checksums, read_folder, write_tables
+from cri_lib.inputs.folder import input_checksums, read_folder
 from cri_lib.inputs.read_options import ReadOptions
 from cri_lib.inputs.schema import InputTables
 from cri_lib.inputs.tables import plain_table
@@ -44,13 +44,12 @@ from cri_lib.measures.firm_spreads import Spreads
 from cri_lib.measures.ready_made import ReadyMade, without_transforms
 from cri_lib.measures.scoring import ModelSet, Scores, extrapolation_notes, published
 from cri_lib.merton.from_tables import Distances
-from cri_lib.simulation.world import is_simulated, simulate_world
+from cri_lib.simulation.world import is_simulated
 from cri_lib.treatment.cleaned import Cleaned
 from cri_lib.workflow.changes import (
     OWNER_VARIABLE,
     clear_scratch,
     editing,
-    publish,
     run_ledger,
     scratch_of,
     staging,
@@ -60,7 +59,8 @@ from cri_lib.workflow.executors import SCHEDULER_VARIABLE, on_cluster
 from cri_lib.workflow.ledger import checksums
 from cri_lib.workflow.manifest import FILE_NAME, Stage, existing_manifest
 from cri_lib.workflow.model_folder import read_models, write_models
-from cri_lib.workflow.settings import Settings, resolve
+from cri_lib.workflow.settings import resolve
+from cri_lib.workflow.simulated_inputs import simulated_inputs
 from cri_lib.workflow.supplied_table import (
     companions,
     read_first_table,
@@ -69,32 +69,6 @@ from cri_lib.workflow.supplied_table import (
 )
 from cri_lib.workflow.table_files import read_frame, write_export, write_frame
 from cri_lib.workflow.versions import code_version
-
-_FOLDER, _RECORD = "simulated_inputs", "_world.txt"
-
-
-def simulated_inputs(run_folder: Path, settings: Settings) -> Path:
-    """Return the folder of simulated input tables, first writing them if absent or outdated."""
-
-    def record(folder: Path) -> str:
-        return digest_of(
-            settings.blueprint(), settings.seed, code_version(), input_checksums(folder)
-        )
-
-    folder = run_folder / _FOLDER
-    if (folder / _RECORD).is_file() and (folder / _RECORD).read_text() == record(folder):
-        return folder
-    with editing(run_folder, settings):
-        pass  # marks the folder as a run's
-    with staging(run_folder) as staged:
-        write_tables(
-            simulate_world(settings.blueprint(), settings.seed).tables, staged / _FOLDER, "parquet"
-        )
-        (staged / _FOLDER / _RECORD).write_text(record(staged / _FOLDER))
-        for note in publish(run_folder, staged, in_place_of=f"{_FOLDER}/"):
-            warnings.warn(note, DataWarning, stacklevel=2)
-    return folder
-
 
 Result = TypeVar("Result")
 
