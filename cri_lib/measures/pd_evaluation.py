@@ -13,12 +13,7 @@ import pandas as pd
 from cri_lib._support import checks
 from cri_lib._support.arrays import month_number
 from cri_lib.errors import DataWarning, InputError
-from cri_lib.inputs.value_checks import (
-    IRREGULAR,
-    is_irregular,
-    respelt,
-    warn_of,
-)
+from cri_lib.inputs.value_checks import IRREGULAR, is_irregular, respelt, warn_of
 from cri_lib.intensity.outcomes import matched_events
 from cri_lib.measures.accuracy import judged_rows, paired_gain, ranking, with_defaults
 from cri_lib.measures.firm_ratings import migration

@@ -16,11 +16,7 @@ from cri_lib._support import checks
 from cri_lib._support.arrays import Floats
 from cri_lib.errors import InputError
 from cri_lib.inputs.schema import PD_COLUMN
-from cri_lib.inputs.value_checks import (
-    FALLING,
-    falling_pds,
-    warn_of,
-)
+from cri_lib.inputs.value_checks import FALLING, falling_pds, warn_of
 from cri_lib.measures.aggregates import summarised
 from cri_lib.measures.spreads import stepwise_spreads
 from cri_lib.measures.vulnerability import indices

@@ -16,10 +16,7 @@ from cri_lib.covariates.raw import acquirers_measures, last_months, monthly_meas
 from cri_lib.intensity.groups import CalibrationOptions, fit_groups, own_covariates
 from cri_lib.intensity.outcomes import follow_firms
 from cri_lib.intensity.smc.modes import RIVAL_MODES
-from cri_lib.measures.accuracy import (
-    accuracy_ratio,
-    outcome_within,
-)
+from cri_lib.measures.accuracy import accuracy_ratio, outcome_within
 from cri_lib.measures.scoring import monthly_pds
 from cri_lib.merton.from_tables import Distances
 from cri_lib.treatment.cleaned import Cleaned

@@ -7,11 +7,7 @@ from cri_lib._support.storage import digest_of
 from cri_lib.errors import DataWarning
 from cri_lib.inputs.folder import input_checksums, write_tables
 from cri_lib.simulation.world import simulate_world
-from cri_lib.workflow.changes import (
-    editing,
-    publish,
-    staging,
-)
+from cri_lib.workflow.changes import editing, publish, staging
 from cri_lib.workflow.settings import Settings
 from cri_lib.workflow.versions import code_version
 
