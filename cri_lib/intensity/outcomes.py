@@ -68,7 +68,8 @@ def matched_events(
         caveats.append(
             f"{lost.sum():,} of the {counted.sum():,} defaults are of firms with no row in {name},"
             f" like '{event_ids[lost].iloc[0]}'. If those firms belong there, defaults are"
-            " undercounted. Check the ids, or leave the events out."
+            " undercounted: check the ids. If the ids are right, the results describe only the"
+            " other firms, and you may leave these events out."
         )
     spans = dates.groupby(ids.to_numpy()).agg(["max", "size"])
     stops_early = (spans["size"] > 1) & (
