@@ -491,6 +491,7 @@ def test_a_screener_that_falls_a_day_behind_is_dated_by_its_changes(tmp_path):
             "lastsale": f"${price}",
             "netchange": str(change),
             "marketCap": str(10 * price),
+            "volume": str(500 if off else 1000 - day),
         }
         commit(
             tmp_path / "prices",
@@ -500,6 +501,30 @@ def test_a_screener_that_falls_a_day_behind_is_dated_by_its_changes(tmp_path):
     quotes = read_screener(tmp_path / "prices", None, Findings()).quotes
     assert quotes["date"].tolist() == days.tolist() and quotes["price"].tolist() == closes.tolist()
     np.testing.assert_allclose(quotes["market_cap"], 10 * closes)
+
+
+@pytest.mark.parametrize("stale_nights", [(), (2,), (2, 4)])
+def test_a_change_from_a_stale_close_does_not_move_later_prices_earlier(tmp_path, stale_nights):
+    # The NYSE's files of 5 and 7 January 2022 give each change from the close of two days before.
+    days = pd.bdate_range("2022-01-03", "2022-01-12")
+    rng = np.random.default_rng(0)
+    closes = rng.integers(1000, 9000, (len(days), 40)) / 100
+    for night, day in enumerate(days):
+        before = closes[night - 1 - (night in stale_nights)]
+        rows = [
+            {
+                "symbol": f"T{firm}",
+                "lastsale": f"${price}",
+                "netchange": f"{price - before[firm]:.2f}",
+                "volume": str(rng.integers(1000, 9000)),
+            }
+            for firm, price in enumerate(closes[night])
+        ]
+        files = {"nyse/nyse_full_tickers.json": json.dumps(rows)}
+        commit(tmp_path / "prices", day + pd.Timedelta(hours=24.4), files)
+    quotes = read_screener(tmp_path / "prices", None, Findings()).quotes
+    assert quotes["date"].tolist() == days.repeat(40).tolist()
+    np.testing.assert_allclose(quotes["price"], closes.ravel())
 
 
 @pytest.mark.parametrize(

@@ -131,13 +131,13 @@ class _Nights:
 
     A snapshot is usually of the day of its commit, but the screener sometimes falls a day behind.
     That can be detected, because each price comes with its daily change, which gives the previous
-    close. If two snapshots have the same previous closes, they are of the same day, and the first
-    was taken during trading. The screener is then behind, and stays so until a snapshot skips a
-    day.
+    close. If two snapshots have the same previous closes and the volumes have only grown, they are
+    of the same day, and the first was taken during trading. The screener is then behind, and stays
+    so until a snapshot skips a day. If volumes have fallen, it is a new day with stale changes.
     """
 
     def __init__(self) -> None:
-        self._last = pd.DataFrame({"price": [], "close_before": []})
+        self._last = pd.DataFrame({"price": [], "close_before": [], "volume": []})
         self._date = pd.Timestamp.min
         self._behind = False
 
@@ -163,7 +163,8 @@ class _Nights:
         found = {}
         following = min(self._date + _trading_day(), committed) if self._behind else committed
         if agree("close_before", "close_before"):
-            date = self._date
+            fallen = (quotes["volume"] < last["volume"]).mean()
+            date = following if fallen > 1 - _REPEATED_SHARE else self._date
         elif agree("close_before", "price"):
             date = following
         else:
