@@ -1,12 +1,16 @@
 """Test whether the time to read and check CSV tables grows linearly with their size.
 
-It reads the demo world, and then ten copies of it side by side.
+It reads the demo world, and then ten copies of it side by side. It also reads the demo's market
+caps from a wide file, which has a column for each firm.
 """
 
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 from benchmarks.timing import machine, timed
+from cri_lib import read_table
 from cri_lib.inputs.folder import read_folder, write_tables
 from cri_lib.simulation.blueprint import BLUEPRINTS
 from cri_lib.simulation.world import simulate_world
@@ -44,12 +48,21 @@ def seconds_per_row(folder: Path) -> float:
     return seconds / len(tables.market)
 
 
+def time_wide_file(long: Path, wide: Path) -> None:
+    """Write the market caps with a column for each firm, and print the time to read them."""
+    caps = pd.read_csv(long, usecols=["firm_id", "date", "market_cap"])
+    caps.pivot(index="date", columns="firm_id", values="market_cap").to_csv(wide)
+    seconds, market = timed(lambda: read_table(wide, "market"))
+    print(f"  wide, {len(market):,} values, {wide.stat().st_size / 1e6:.0f} MB: {seconds:.1f} s")
+
+
 def main() -> None:
     print(f"Reading and checking CSV tables; {machine()}")
     with tempfile.TemporaryDirectory() as scratch:
         small = Path(scratch, "small")
         large = Path(scratch, "large")
         write_tables(simulate_world(BLUEPRINTS["demo"], seed=0).tables, small, "csv")
+        time_wide_file(small / "market.csv", Path(scratch, "market.csv"))
         multiply(small, large)
         once = seconds_per_row(small)
         tenfold = seconds_per_row(large)
