@@ -174,12 +174,23 @@ def _slope(state: State, a: int) -> float:
 
 
 @kernel
-def log_density(state: State) -> float:
-    """Compute the log density, less the prior's terms in the decay times and rates alone."""
+def log_height(state: State, layout: Layout, j: int, count: int) -> float:
+    """Compute the log density with the `count` moving weights at their conditional mean.
+
+    It leaves out the prior's terms in the decay times and rates alone, and every term that curve j
+    does not affect.
+    """
     total = 0.0
     size = len(state.weights)
     for a in range(size):
-        total += 0.5 * state.weights[a] * (state.system[a, size] + _slope(state, a))
+        if layout.curve[a] == j:
+            row = state.system[a]
+            slope = row[size]
+            for b in range(size):
+                slope -= row[b] * state.weights[b] * (0.5 if layout.curve[b] == j else 1.0)
+            total += state.weights[a] * slope
+    for r in range(count):
+        total += 0.5 * state.score[r] ** 2
     return total
 
 
@@ -189,17 +200,19 @@ def factorise(state: State, moving: Ints, first: int) -> None:
     root = state.root
     score = state.score
     for r in range(len(moving)):
-        row = root[r]
-        for c in range(r + 1 if r >= first else 0):
+        score[r] = _slope(state, moving[r])
+    for c in range(len(moving)):
+        other = root[c]
+        for r in range(max(c, first), len(moving)):
+            row = root[r]
             total = state.system[moving[r], moving[c]]
-            other = root[c]
             for m in range(c):
                 total -= row[m] * other[m]
             row[c] = total / other[c] if c < r else np.sqrt(max(total, 1e-12))
-        total = _slope(state, moving[r])
-        for m in range(r):
-            total -= row[m] * score[m]
-        score[r] = total / row[r]
+        total = score[c]
+        for m in range(c):
+            total -= other[m] * score[m]
+        score[c] = total / other[c]
 
 
 @kernel

@@ -157,21 +157,21 @@ def _carry_weights(
     copy(state.weights, trial.weights)
     copy_rows(state.root, trial.root, 0, others, others)
     gaussian.factorise(trial, moving, others)
-    for r in range(len(moving)):
-        trial.score[r] -= state.score[r]
-    gaussian.unstandardise(trial.root, trial.score, len(moving))
-    for r in range(len(moving)):
-        trial.weights[moving[r]] += trial.score[r]
-    odds += gaussian.log_density(trial) - gaussian.log_density(state)
+    odds += gaussian.log_height(trial, layout, j, len(moving))
+    odds -= gaussian.log_height(state, layout, j, len(moving))
     for r in range(others, len(moving)):
         odds += np.log(state.root[r, r] / trial.root[r, r])  # the Jacobian of carrying the weights
-    if np.log(np.random.random()) < odds and _all_allowed(
-        trial.weights, trial.loadings, layout.form
-    ):
-        gaussian.copy_curve(trial, state, layout, j)
-        copy(trial.weights, state.weights)
-        copy_rows(trial.root, state.root, others, len(moving), len(moving))
-        return True
+    if np.log(np.random.random()) < odds:
+        for r in range(len(moving)):
+            trial.score[r] -= state.score[r]
+        gaussian.unstandardise(trial.root, trial.score, len(moving))
+        for r in range(len(moving)):
+            trial.weights[moving[r]] += trial.score[r]
+        if _all_allowed(trial.weights, trial.loadings, layout.form):
+            gaussian.copy_curve(trial, state, layout, j)
+            copy(trial.weights, state.weights)
+            copy_rows(trial.root, state.root, others, len(moving), len(moving))
+            return True
     gaussian.copy_curve(state, trial, layout, j)
     return False
 
