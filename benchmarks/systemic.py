@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.timing import alternated, machine, timed
 from cri_lib import concord
 from cri_lib.systemic.concord import violations
-from cri_lib.systemic.crisifi import SystemicOptions, crisifi
+from cri_lib.systemic.crisifi import crisifi
+from cri_lib.systemic.options import SystemicOptions
 from tests.systemic.financial_system import financial_system
 
 SIZE, ROWS, INSTITUTIONS = 500, 1000, 2000

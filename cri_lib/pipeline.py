@@ -13,7 +13,8 @@ from typing import Any, cast
 import pandas as pd
 
 from cri_lib._support import checks
-from cri_lib.covariates.panel import CovariateOptions, build_panels
+from cri_lib.covariates.options import CovariateOptions
+from cri_lib.covariates.panel import build_panels
 from cri_lib.errors import DataWarning, InputError
 from cri_lib.inputs import folder as folders
 from cri_lib.inputs.consistency import of_known_firms
@@ -21,12 +22,13 @@ from cri_lib.inputs.read_options import ReadOptions
 from cri_lib.inputs.schema import PD_COLUMNS, InputTables
 from cri_lib.inputs.value_checks import warn_of
 from cri_lib.intensity import groups
-from cri_lib.intensity.groups import CalibrationOptions
 from cri_lib.intensity.model import Model
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.measures.ready_made import groups_of, ready_made
 from cri_lib.measures.scoring import under_listed_ids, unguarded_pds
 from cri_lib.merton.definition import Formula
-from cri_lib.merton.from_tables import DtdOptions, distances
+from cri_lib.merton.from_tables import distances
+from cri_lib.merton.options import DtdOptions
 from cri_lib.reference import EconomyOptions
 from cri_lib.treatment import cleaning
 from cri_lib.treatment.cleaned import Cleaned

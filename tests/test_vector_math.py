@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import cri_lib
 from cri_lib._support import vector_math
+from cri_lib.merton.pricing import normal_cdf
 
 
 @given(st.floats(-590, 590))
@@ -25,7 +26,7 @@ def test_single_precision_power_of_two(x):
 
 def test_normal_cdf_keeps_its_digits_in_the_far_tail():
     points = np.linspace(-35, 9, 500)
-    ours = [vector_math.normal_cdf(x, norm.pdf(x)) for x in points]
+    ours = [normal_cdf(x, norm.pdf(x)) for x in points]
     np.testing.assert_allclose(ours, norm.cdf(points), rtol=1e-12)
 
 

@@ -1,4 +1,4 @@
-"""Fast exp, log and normal distribution functions for compiled loops, and numba's options.
+"""Fast exp and log functions for compiled loops, and numba's options.
 
 numba calls the C library for these functions one element at a time. Written as polynomials with no
 branches, they let LLVM turn the loops around them into SIMD (vector) code for whatever processor it
@@ -13,7 +13,6 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic, register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 # Allow fused and reordered arithmetic, but keep the meaning of NaN and infinity.
 # A function that is not inlined is compiled in several copies, each reordered in its own way. A
@@ -35,26 +34,21 @@ inner = register_jitable(**FAST | {"cache": False})
 # For functions that allocate nothing. Without reference counts, threads do not contend.
 UNCOUNTED: dict[str, Any] = {"_nrt": False}
 kernel = register_jitable(**FAST | UNCOUNTED | {"cache": False})
-_INLINED = {**FAST, "fastmath": {"contract", "nsz"}}
+INLINED = {**FAST, "fastmath": {"contract", "nsz"}}
 
 
-def _interpolant(
+def interpolant(
     function: Callable[..., Any], degree: int, low: float, high: float
 ) -> tuple[float, ...]:
+    """Fit a polynomial to a function on [low, high], and return its coefficients."""
     series = Chebyshev.interpolate(function, degree, domain=[low, high])
     return tuple(float(c) for c in series.convert(kind=Polynomial).coef)
 
 
-def _mills_over_t(y: Any) -> Any:
-    t = (y + 1) / 2
-    return np.sqrt(np.pi / 2) * erfcx((4 / t - 4) / np.sqrt(2)) / t
-
-
 _LN2 = float(np.log(2))
-_EXP2_SINGLE = tuple(np.float32(c) for c in _interpolant(np.exp2, 5, -0.5, 0.5))
+_EXP2_SINGLE = tuple(np.float32(c) for c in interpolant(np.exp2, 5, -0.5, 0.5))
 _EXP = tuple(float(c) for c in 1 / np.cumprod([1.0, *range(1, 13)]))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
-_MILLS = _interpolant(_mills_over_t, 20, -1, 1)
 _SHORT = 6  # terms of a polynomial
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 
@@ -102,45 +96,34 @@ def _unrolled(typing_context: Any, coefficients: Any, x: Any) -> Any:
     return x(coefficients, x), generate
 
 
-_polynomial: Any = intrinsic(_unrolled)
+polynomial: Any = intrinsic(_unrolled)
 
 
-@njit(**_INLINED)
+@njit(**INLINED)
 def exp2_single(x: Any) -> Any:
     """Compute 2**x in float32, to 3e-7. It saturates at 2**±100, so that sums cannot overflow."""
     x = min(max(x, np.float32(-100)), np.float32(100))
     whole = np.rint(x)
-    return _polynomial(_EXP2_SINGLE, x - whole) * _single_from_bits(
+    return polynomial(_EXP2_SINGLE, x - whole) * _single_from_bits(
         np.int32((np.int32(whole) + 127) << 23)
     )
 
 
-@njit(**_INLINED)
+@njit(**INLINED)
 def exp(x: float) -> float:
     """Compute e**x, to 1e-13. It saturates at e**±600."""
     x = min(max(x, -600.0), 600.0)
     whole = np.rint(x * (1 / _LN2))
-    return _polynomial(_EXP, x - whole * _LN2) * _double_from_bits(
+    return polynomial(_EXP, x - whole * _LN2) * _double_from_bits(
         (np.int64(np.int32(whole)) + 1023) << 52
     )
 
 
-@njit(**_INLINED)
+@njit(**INLINED)
 def log(x: float) -> float:
     """Compute the natural logarithm of a positive float64 that is not subnormal, to 1e-15."""
     bits = _bits_of_double(x)
     power = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = _double_from_bits(bits - (power << 52))
     ratio = (mantissa - 1) / (mantissa + 1)
-    return ratio * _polynomial(_ATANH, ratio * ratio) + np.int32(power) * _LN2
-
-
-@njit(**_INLINED)
-def normal_cdf(x: float, density: float) -> float:
-    """Compute the normal distribution function at x from the `density` there, by Mills' ratio.
-
-    The relative error is 1e-12, even far in the left tail.
-    """
-    t = 4 / (4 + abs(x))
-    tail = density * t * _polynomial(_MILLS, 2 * t - 1)
-    return tail if x < 0 else 1 - tail
+    return ratio * polynomial(_ATANH, ratio * ratio) + np.int32(power) * _LN2

@@ -9,7 +9,8 @@ from cri_lib.figures.model import group_name
 from cri_lib.figures.results import names
 from cri_lib.merton.definition import NAIVE, OWN_FORMULA, REPORT, Definition
 from cri_lib.merton.estimation import STATUS_MEANINGS
-from cri_lib.merton.pricing import LONG_TERM_SHARE, equity_value
+from cri_lib.merton.options import LONG_TERM_SHARE
+from cri_lib.merton.pricing import equity_value
 from cri_lib.reference import FINANCIAL
 from cri_lib.treatment.cleaned import Cleaned
 

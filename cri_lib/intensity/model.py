@@ -32,7 +32,7 @@ from cri_lib.intensity.curves import REPORT_NAMES, curves
 from cri_lib.intensity.frailty import Frailty
 from cri_lib.intensity.inference import Recursion, half_widths
 from cri_lib.intensity.posterior import Posterior
-from cri_lib.intensity.splines import Shape, with_splines
+from cri_lib.intensity.shapes import Shape, with_splines
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
 SANDWICH, SELF_NORMALISED = "sandwich", "self-normalised"

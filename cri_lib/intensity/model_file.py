@@ -27,7 +27,7 @@ from cri_lib.intensity.frailty import Frailty
 from cri_lib.intensity.inference import RECORDED_MONTHS, Recursion
 from cri_lib.intensity.posterior import CORRECTION, NEW_DATA, PATH_COLUMNS, Posterior
 from cri_lib.intensity.sandwich import Sandwich, thinned
-from cri_lib.intensity.splines import Shape
+from cri_lib.intensity.shapes import Shape
 from cri_lib.reference import DEFAULT
 
 _SINGLE = "<f4"

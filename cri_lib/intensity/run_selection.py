@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cri_lib.intensity.groups import CalibrationOptions, group_sample, labelled
+from cri_lib.intensity.groups import group_sample, labelled
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.intensity.selection import Selection, select
 from cri_lib.treatment.cleaned import Cleaned
 

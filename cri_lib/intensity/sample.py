@@ -28,7 +28,8 @@ from cri_lib.intensity.sample_checks import (
     usable_breaks,
     wild_values,
 )
-from cri_lib.intensity.splines import Shape, learn_shapes, with_splines
+from cri_lib.intensity.shapes import Shape, with_splines
+from cri_lib.intensity.splines import learn_shapes
 from cri_lib.reference import DEFAULT, OTHER_EXIT
 
 EVENTS_ARE = {DEFAULT: "defaults", OTHER_EXIT: "other exits"}

@@ -6,12 +6,10 @@ of `quick_fit`. The model is then linear in the spline-transformed covariates, s
 structure and spreads apply unchanged.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 from scipy.linalg import block_diag
 from scipy.special import ndtr
 
@@ -20,40 +18,12 @@ from cri_lib.intensity.outcomes import RiskSets
 from cri_lib.intensity.posterior import Posterior
 from cri_lib.intensity.prior import overlap, tamed
 from cri_lib.intensity.quick_fit import Folds, YearlyTerms, penalised_mode, thinned
+from cri_lib.intensity.shapes import Shape
 
 RANKS = ndtr(np.linspace(-2.4, 2.4, 13))  # closer together in the tails, where the defaults are
 STIFFNESS = np.geomspace(3000, 3, 7)
 _SHRINKAGE = 0.1  # weight of the penalty on a spline's slopes, relative to that on their changes
 _FOLDS, _MOST_ROWS = 5, 60_000
-
-
-class Shape(BaseModel):
-    """A piecewise linear function through `values` at `knots`, constant beyond the outer knots."""
-
-    model_config = ConfigDict(frozen=True)
-
-    knots: tuple[FiniteFloat, ...] = Field(min_length=2)
-    values: tuple[FiniteFloat, ...]
-
-    @model_validator(mode="after")
-    def _is_a_function(self) -> Self:
-        if len(self.values) != len(self.knots) or np.any(np.diff(self.knots) <= 0):
-            raise ValueError("a shape needs rising knots and a value at each")
-        return self
-
-    def __call__(self, covariate: Floats) -> Floats:
-        """Transform a covariate. Zero maps to zero, so it adds nothing where it does not apply."""
-        return np.interp(covariate, self.knots, self.values) - np.interp(
-            0.0, self.knots, self.values
-        )
-
-
-def with_splines(design: Floats, names: Sequence[str], shapes: Mapping[str, Shape]) -> Floats:
-    """Apply the splines to a design matrix whose columns are ones and then `names`."""
-    design = design.copy() if shapes else design
-    for name, shape in shapes.items():
-        design[:, 1 + names.index(name)] = shape(design[:, 1 + names.index(name)])
-    return design
 
 
 def _knots(values: Floats) -> Floats:

@@ -19,16 +19,10 @@ from cri_lib.measures.daily import Daily, last_day, last_days
 from cri_lib.measures.discounting import Curves
 from cri_lib.measures.firm_ratings import Ratings, rate_firms
 from cri_lib.measures.firm_spreads import SPREAD_COLUMNS, spreads_of
+from cri_lib.measures.options import MeasureOptions
 from cri_lib.measures.pd_tables import checked_pds, constant_intensities, horizons_in, spread_table
 from cri_lib.measures.ready_made import ReadyMade
-from cri_lib.measures.scoring import (
-    PD_COLUMNS,
-    MeasureOptions,
-    Scores,
-    same_pds,
-    under_listed_ids,
-    unguarded_pds,
-)
+from cri_lib.measures.scoring import PD_COLUMNS, Scores, same_pds, under_listed_ids, unguarded_pds
 from cri_lib.measures.vulnerability import vulnerability
 from cri_lib.treatment.cleaned import Cleaned
 

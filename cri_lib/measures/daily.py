@@ -13,9 +13,9 @@ from cri_lib._support.parallel import each
 from cri_lib._support.pieces import count_pieces
 from cri_lib.covariates.panel import daily_panel
 from cri_lib.errors import InputError
+from cri_lib.measures.options import MeasureOptions
 from cri_lib.measures.scoring import (
     BORROWED,
-    MeasureOptions,
     ModelSet,
     Scores,
     guarded_months,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+import scipy
 
 from cri_lib._support.arrays import Floats
 from cri_lib._support.checks import numbers_within
@@ -56,8 +56,8 @@ def smoothed_rates() -> pd.Series:
     """
     scale = rating_scale()
     seen = scale[scale["observed_bp"] > 0]
-    line = np.polyfit(seen["position"], logit(seen["observed_bp"] / BASIS_POINTS), 1)
-    return pd.Series(expit(np.polyval(line, scale["position"])), scale.index)
+    line = np.polyfit(seen["position"], scipy.special.logit(seen["observed_bp"] / BASIS_POINTS), 1)
+    return pd.Series(scipy.special.expit(np.polyval(line, scale["position"])), scale.index)
 
 
 def broad(ratings: pd.Series) -> pd.Series:

@@ -17,8 +17,8 @@ from cri_lib.covariates.transforms import Transforms
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.schema import PD_COLUMN, PD_COLUMNS, no_statements
 from cri_lib.inputs.value_checks import IRREGULAR, is_irregular
-from cri_lib.intensity.groups import CalibrationOptions
 from cri_lib.intensity.model import Model
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.intensity.outcomes import matched_events
 from cri_lib.measures.scoring import ModelSet, Scores
 from cri_lib.reference import FINANCIAL

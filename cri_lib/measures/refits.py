@@ -13,7 +13,8 @@ from cri_lib._support.pieces import pieces_of
 from cri_lib.covariates.names import FIRM_SPECIFIC
 from cri_lib.covariates.panel import Panels, panels_from
 from cri_lib.covariates.raw import acquirers_measures, last_months, monthly_measures
-from cri_lib.intensity.groups import CalibrationOptions, fit_groups, own_covariates
+from cri_lib.intensity.groups import fit_groups, own_covariates
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.intensity.outcomes import follow_firms
 from cri_lib.intensity.smc.modes import RIVAL_MODES
 from cri_lib.measures.accuracy import accuracy_ratio, outcome_within

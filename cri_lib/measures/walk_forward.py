@@ -14,7 +14,7 @@ import pandas as pd
 
 from cri_lib._support.arrays import month_number
 from cri_lib.covariates.panel import Panels
-from cri_lib.intensity.groups import CalibrationOptions
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.measures.accuracy import (
     MIN_DEFAULTS,
     accuracy_ratio,

@@ -22,7 +22,7 @@ from cri_lib.errors import InputError
 from cri_lib.merton.estimation import DTD_CAP
 from cri_lib.merton.likelihood import MIN_DAYS_FOR_SIGMA
 from cri_lib.merton.observations import valid_days
-from cri_lib.merton.pricing import LONG_TERM_SHARE
+from cri_lib.merton.options import LONG_TERM_SHARE
 from cri_lib.treatment.cleaned import Cleaned, dtd_inputs
 
 REPORT, NAIVE, OWN_FORMULA = "report", "naive", "own"

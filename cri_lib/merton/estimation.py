@@ -20,7 +20,7 @@ from cri_lib.inputs import value_checks
 from cri_lib.merton import likelihood
 from cri_lib.merton.likelihood import CORE_DEBT, OTHER_DEBT, PUT
 from cri_lib.merton.observations import REQUIRED, Observations, caveats_about, observe
-from cri_lib.merton.pricing import LONG_TERM_SHARE
+from cri_lib.merton.options import LONG_TERM_SHARE
 from cri_lib.reference import FINANCIAL
 
 MIN_POOL = 10

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numba import njit
-from pydantic import Field
 
 from cri_lib._support.arrays import (
     Floats,
@@ -21,7 +19,6 @@ from cri_lib._support.arrays import (
     positions,
 )
 from cri_lib._support.checks import firm_rows, require_columns
-from cri_lib._support.options import Options
 from cri_lib._support.parallel import each
 from cri_lib._support.pieces import count_pieces
 from cri_lib._support.vector_math import FAST
@@ -46,49 +43,11 @@ from cri_lib.merton.estimation import (
 from cri_lib.merton.joint import with_joint_deltas
 from cri_lib.merton.likelihood import CORE_DEBT, DISCOUNT, OTHER_DEBT
 from cri_lib.merton.observations import Observations, day_terms, observe, valid_days
-from cri_lib.merton.pricing import LONG_TERM_SHARE, imply_assets
+from cri_lib.merton.options import LONG_TERM_SHARE, DtdOptions
+from cri_lib.merton.pricing import imply_assets
 from cri_lib.treatment.cleaned import Cleaned, dtd_inputs
 
 _HUGE_GAP = 10**7  # trading days
-
-
-class DtdOptions(Options):
-    """The default point, and how the distance to it is measured."""
-
-    delta: float | None = Field(
-        default=None,
-        ge=0,
-        le=1,
-        description="Fix the share of other liabilities in the default point, 0 to 1",
-    )
-    starting_delta: float | None = Field(
-        default=None,
-        ge=0,
-        le=1,
-        description="Delta for the months before ten firms have one to pool, 0 to 1",
-    )
-    delta_pooling: Literal["sector", "financial", "joint"] = Field(
-        default="sector",
-        description=(
-            "Pool delta by sector, by financial or not, or estimate each sector's joint delta"
-            " by SMC"
-        ),
-    )
-    long_term_share: float = Field(
-        default=LONG_TERM_SHARE,
-        ge=0,
-        le=1,
-        description="Share of long-term debt in the default point, 0 to 1",
-    )
-    dtd_method: Literal["report", "naive"] = Field(
-        default="report",
-        description="DTD as the report estimates it, or by Bharath and Shumway's naive formula",
-    )
-
-    @property
-    def delta_given(self) -> bool:
-        """Whether delta is supplied, so that DTD exists before delta can be estimated."""
-        return self.delta is not None or self.starting_delta is not None
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from cri_lib._support.arrays import (
 from cri_lib.inputs import value_checks
 from cri_lib.inputs.findings import firms_named
 from cri_lib.merton.likelihood import BOOK, CLOCK, CORE_DEBT, DISCOUNT, KEPT_ROWS, OTHER_DEBT
-from cri_lib.merton.pricing import LONG_TERM_SHARE
+from cri_lib.merton.options import LONG_TERM_SHARE
 from cri_lib.reference import plain_words, vocabulary
 
 DEBTS = ("current_liabilities", "long_term_debt", "other_liabilities")

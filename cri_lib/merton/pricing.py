@@ -11,15 +11,33 @@ step is about the cube of the step.
 
 import numpy as np
 from numba import njit
-from scipy.special import ndtr
+from scipy.special import erfcx, ndtr
 
 from cri_lib._support.arrays import Floats
-from cri_lib._support.vector_math import FAST, exp, inner, log, normal_cdf
+from cri_lib._support.vector_math import FAST, INLINED, exp, inner, interpolant, log, polynomial
 
-LONG_TERM_SHARE = 0.5
 # Days solved together: enough for SIMD, but few enough that one slow day delays few others.
 _CHUNK = 64
 _DENSITY_AT_ZERO = float(1 / np.sqrt(2 * np.pi))
+
+
+def _mills_over_t(y: Floats) -> Floats:
+    t = (y + 1) / 2
+    return np.sqrt(np.pi / 2) * erfcx((4 / t - 4) / np.sqrt(2)) / t
+
+
+_MILLS = interpolant(_mills_over_t, 20, -1, 1)
+
+
+@njit(**INLINED)
+def normal_cdf(x: float, density: float) -> float:
+    """Compute the normal distribution function at x from the `density` there, by Mills' ratio.
+
+    The relative error is 1e-12, even far in the left tail.
+    """
+    t = 4 / (4 + abs(x))
+    tail = density * t * polynomial(_MILLS, 2 * t - 1)
+    return tail if x < 0 else 1 - tail
 
 
 def equity_value(

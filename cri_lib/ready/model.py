@@ -16,7 +16,7 @@ from pydantic import BaseModel
 from cri_lib._support.arrays import Floats, Ints, at_rows, day_number, latest_rows, month_number
 from cri_lib._support.storage import ROOT, Stored
 from cri_lib.intensity.cumulative import cumulative_pd
-from cri_lib.intensity.splines import Shape, with_splines
+from cri_lib.intensity.shapes import Shape, with_splines
 from cri_lib.reference import DEFAULT, OTHER_EXIT, market_levels
 
 FILE = ROOT / "data" / "ready_model.json"

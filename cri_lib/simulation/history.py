@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.special import expit
 
 from cri_lib._support.arrays import DATE, Flags, Floats, Ints, month_end, month_number
-from cri_lib.merton.pricing import LONG_TERM_SHARE, equity_value
+from cri_lib.merton.options import LONG_TERM_SHARE
+from cri_lib.merton.pricing import equity_value
 from cri_lib.simulation.economies import INSTITUTIONS, STEP, Backdrop
 
 # Log intensities a year, linear in a firm's true state at the previous month end.

@@ -9,13 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
-from cri_lib._support.options import Options
 from cri_lib._support.parallel import each
 from cri_lib.systemic.institutions import Institutions
 from cri_lib.systemic.network import (
-    AVERAGED_MONTHS,
     MIN_HISTORY,
     MIN_INSTITUTIONS,
     MIN_OBSERVATIONS,
@@ -26,28 +23,7 @@ from cri_lib.systemic.network import (
     network_on,
     ranked,
 )
-
-
-class SystemicOptions(Options):
-    """How much of section 7 to compute."""
-
-    crisifi_months: int = Field(
-        default=12, ge=0, description="Months, at the end of the data, with a CriSIFI ranking"
-    )
-    crisifi_scenarios: int = Field(
-        default=10000, ge=200, description="Simulated next months behind each correlation matrix"
-    )
-    crisifi_seeds: int = Field(
-        default=2, ge=1, description="Seeds with which the last ranking is made, to compare them"
-    )
-    loss_scenarios: int = Field(
-        default=4000, ge=100, description="Simulated years behind correlated portfolio losses"
-    )
-
-    @property
-    def network_months(self) -> int:
-        """The number of monthly networks needed, given that each ranking averages twelve."""
-        return self.crisifi_months and self.crisifi_months + AVERAGED_MONTHS - 1
+from cri_lib.systemic.options import AVERAGED_MONTHS, SystemicOptions
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from cri_lib._support.arrays import Floats
 from cri_lib.measures.any_pds import months_and_days
 from cri_lib.measures.borrowers import COVERED, NOT_COVERED, STALE, portfolio_exposures, reconciled
 from cri_lib.measures.distributions import at_least, factor_states, matching, mean_distribution
-from cri_lib.measures.scoring import MeasureOptions, Scores
+from cri_lib.measures.options import MeasureOptions
+from cri_lib.measures.scoring import Scores
 from cri_lib.systemic.dynamics import Dynamics
 from cri_lib.systemic.institutions import Institutions
 from cri_lib.systemic.network import MIN_HISTORY, dynamics_on, with_history

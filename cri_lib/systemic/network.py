@@ -107,9 +107,6 @@ def network_on(data: Institutions, date: pd.Timestamp, scenarios: int, seed: int
     )
 
 
-AVERAGED_MONTHS = 12
-
-
 def moving_average(networks: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Average each pair's partial correlation over the networks that contain both firms.
 

@@ -16,7 +16,7 @@ from papermill.engines import NBClientEngine, papermill_engines
 from cri_lib._support.progress import TERMINAL_VARIABLE
 from cri_lib.errors import FULL_DISK, FULL_DISK_CODES, InputError, NotebookFailure, suggest
 from cri_lib.inputs.sources.public import DATA_VARIABLE, data_folder
-from cri_lib.intensity.groups import CalibrationOptions
+from cri_lib.intensity.options import CalibrationOptions
 from cri_lib.workflow.kernels import kernel_manager
 from cri_lib.workflow.project import STYLE_FILE, project_root
 from cri_lib.workflow.settings import PATHS, Settings

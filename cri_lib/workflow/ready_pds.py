@@ -17,7 +17,6 @@ from cri_lib.inputs.read_options import ReadOptions
 from cri_lib.inputs.schema import ACCOUNTS, Schema
 from cri_lib.inputs.tables import plain_table
 from cri_lib.measures.borrowers import last_pds, matched_ids
-from cri_lib.measures.pd_tables import spread_table
 from cri_lib.measures.ratings import implied_rating
 from cri_lib.ready.scoring import NOT_FOR_BANKS, PD_COLUMNS, ready_pds
 from cri_lib.workflow.choices import FORMATS, UNITS
@@ -74,7 +73,9 @@ def _with_a_runs_pds(
     table: pd.DataFrame, folder: Path, rate: float, recovery: float
 ) -> pd.DataFrame:
     """Fill in the financial firms, which the pre-fitted model skips, with a run's PDs."""
-    from cri_lib.workflow.run_folder import Run  # slow to import, and needed only with --run
+    # These are slow to import, and needed only with --run.
+    from cri_lib.measures.pd_tables import spread_table
+    from cri_lib.workflow.run_folder import Run
 
     run = Run(folder)
     if run.simulated:

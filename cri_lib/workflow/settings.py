@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import yaml
 from pydantic import Field, NonNegativeFloat, model_validator
@@ -12,13 +12,15 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from cri_lib._support.options import Options, validated
 from cri_lib.errors import InputError, suggest
 from cri_lib.inputs.read_options import ReadOptions
-from cri_lib.intensity.groups import CalibrationOptions
-from cri_lib.measures.scoring import MeasureOptions
-from cri_lib.merton.from_tables import DtdOptions
-from cri_lib.simulation.blueprint import BLUEPRINTS, Blueprint
-from cri_lib.systemic.crisifi import SystemicOptions
+from cri_lib.intensity.options import CalibrationOptions
+from cri_lib.measures.options import MeasureOptions
+from cri_lib.merton.options import DtdOptions
+from cri_lib.systemic.options import SystemicOptions
 from cri_lib.treatment.options import TreatmentOptions
 from cri_lib.workflow.choices import PRESETS
+
+if TYPE_CHECKING:
+    from cri_lib.simulation.blueprint import Blueprint
 
 DEFAULT_PRESET = "demo"
 PATHS = ("data", "update_from", "scenario_file", "panel_file", "pds_file", "loans_file")
@@ -68,8 +70,10 @@ class WorldOptions(Options):
             raise InputError("Give panel_file or pds_file, not both.")
         return Path(given) if (given := self.panel_file or self.pds_file) else None
 
-    def blueprint(self) -> Blueprint:
+    def blueprint(self) -> "Blueprint":
         """Return the design of the preset's simulated world, with any changes asked for."""
+        from cri_lib.simulation.blueprint import BLUEPRINTS  # this loads the whole simulator
+
         if self.preset not in BLUEPRINTS:
             raise InputError(
                 f"The preset {self.preset} is for real firms. Get their tables with `cri fetch us"

@@ -5,8 +5,9 @@ import pytest
 
 from cri_lib.intensity.groups import with_economy_terms
 from cri_lib.simulation.economies import HUB_NAME
-from cri_lib.systemic.crisifi import SystemicOptions, crisifi, why_not
+from cri_lib.systemic.crisifi import crisifi, why_not
 from cri_lib.systemic.institutions import institutions
+from cri_lib.systemic.options import SystemicOptions
 
 pytestmark = pytest.mark.slow
 OPTIONS = SystemicOptions(crisifi_months=2, crisifi_scenarios=2000)

@@ -6,7 +6,8 @@ import pytest
 
 import cri_lib as cri
 from cri_lib.covariates.raw import month_grid, raw_measures
-from cri_lib.merton.from_tables import DtdOptions, distances, distances_at
+from cri_lib.merton.from_tables import distances, distances_at
+from cri_lib.merton.options import DtdOptions
 from cri_lib.simulation.examples import small_case
 
 CASE = small_case(start="2015-01-01", end="2016-12-31")

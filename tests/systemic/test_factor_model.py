@@ -9,11 +9,12 @@ from sklearn.linear_model import Lasso, Ridge
 from statsmodels.tsa.api import VAR
 
 from cri_lib.systemic import dynamics as residuals
-from cri_lib.systemic.crisifi import SystemicOptions, why_not
+from cri_lib.systemic.crisifi import why_not
 from cri_lib.systemic.dynamics import fit_dynamics
 from cri_lib.systemic.factors import fit_factors, median_logits
 from cri_lib.systemic.lasso import adaptive_lasso
 from cri_lib.systemic.network import network_on
+from cri_lib.systemic.options import SystemicOptions
 from cri_lib.systemic.recalibration import next_month_pds, recalibrate
 from tests.systemic.financial_system import financial_system
 
