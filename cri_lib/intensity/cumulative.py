@@ -8,11 +8,16 @@ where S(k) = exp(-dt * sum over j < k of (h(j) + g(j))) is the probability that 
 there when period k starts.
 """
 
+import math
+
 import numpy as np
 from numba import njit
 
 from cri_lib._support.arrays import Floats, Ints
 from cri_lib._support.parallel import in_threads
+
+_LARGEST_LOG = 700.0  # of an intensity, beyond which exp would overflow
+_FEW_TERMS = 5000  # Python adds this many up in less time than numba takes to start
 
 
 # Computed row by row and without fast-math, so that a firm's PD is the same to the last digit
@@ -29,18 +34,20 @@ def _cumulative(
     horizons: Ints,
     floor: float,
 ) -> None:
-    so_far = np.empty(len(default))
+    log_default, log_other, so_far = np.empty((3, default.shape[1]))
     for i in rows:
+        log_default[:] = log_other[:] = 0.0
+        for j in range(len(default)):
+            for k in range(len(so_far)):
+                log_default[k] += default[j, k] * design[i, j]
+                log_other[k] += other_exit[j, k] * for_exits[i, j]
         survival = 1.0
         total = 0.0
-        for k in range(len(default)):
-            log_default = log_other = 0.0
-            for j in range(design.shape[1]):
-                log_default += default[k, j] * design[i, j]
-                log_other += other_exit[k, j] * for_exits[i, j]
-            jumps = period_length * (np.exp(log_default) + floor)
-            total += survival * -np.expm1(-jumps)
-            survival *= np.exp(-jumps - period_length * np.exp(log_other))
+        for k in range(len(so_far)):
+            jumps = period_length * (math.exp(min(log_default[k], _LARGEST_LOG)) + floor)
+            exits = period_length * math.exp(min(log_other[k], _LARGEST_LOG))
+            total += survival * -math.expm1(-jumps)
+            survival *= math.exp(-jumps - exits)
             so_far[k] = 1.0 if total > 1 else total
         for column in range(len(horizons)):
             pds[i, column] = so_far[horizons[column] - 1]
@@ -72,18 +79,12 @@ def cumulative_pd(
     if other_exit is None:
         other_exit = np.zeros_like(default)
         other_exit[:, 0] = -np.inf
-    coefficients = np.array(default, order="C"), np.array(other_exit, order="C")
+    coefficients = np.array(default.T, order="C"), np.array(other_exit.T, order="C")
     for_exits = design if for_exits is None else for_exits
     pds = np.empty((len(design), len(horizons)))
-    in_threads(
-        _cumulative,
-        len(design),
-        pds,
-        design,
-        for_exits,
-        *coefficients,
-        period_length,
-        horizons,
-        floor,
-    )
+    given = pds, design, for_exits, *coefficients, period_length, horizons, floor
+    if len(design) * default.size < _FEW_TERMS and not _cumulative.signatures:
+        _cumulative.py_func(np.arange(len(design)), *given)
+    else:
+        in_threads(_cumulative, len(design), *given)
     return pds

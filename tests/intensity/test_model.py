@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cri_lib import FitWarning, InputError, calibrate, load_model, update_model
+from cri_lib.intensity import cumulative
 from cri_lib.simulation.known_answer import known_answer_panel
 from tests import plain
 
@@ -36,6 +37,20 @@ def test_predict_is_equation_9_in_the_input_order(model):
     pd.testing.assert_frame_equal(
         model.predict(rows, [24, 1, 7]), pd.DataFrame(expected, rows.index, [24, 1, 7]), rtol=1e-10
     )
+
+
+def test_a_few_rows_get_the_same_digits_without_compiled_code():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((50, 4))
+    design[:3, 1] = np.nan, 1e6, -1e6
+    default, other_exit = rng.standard_normal((2, 5, 4))
+    horizons = np.arange(1, 6)
+    found = np.empty((2, 50, 5))
+    given = design, design, default.T.copy(), other_exit.T.copy(), 1.0, horizons, 1e-4
+    cumulative._cumulative(np.arange(50), found[0], *given)
+    cumulative._cumulative.py_func(np.arange(50), found[1], *given)
+    np.testing.assert_array_equal(*found)
+    assert np.isnan(found[0, 0]).all() and np.isfinite(found[0, 1:]).all()
 
 
 @given(st.lists(st.floats(-1e4, 1e4), min_size=3, max_size=3))
