@@ -52,6 +52,14 @@ class Legs(NamedTuple):
     premium: Floats
     full_premium: Floats
 
+    def spreads(self, chances: Floats, alive: Floats, recovery: float) -> Floats:
+        """Compute fair spreads (firms, contracts) from the `chances` of default (days, firms).
+
+        `alive` is each firm's probability of surviving all the days.
+        """
+        premium = chances.T @ self.premium + alive[:, None] * self.full_premium
+        return (1 - recovery) * (chances.T @ self.protection) / premium
+
 
 def legs(
     trade_date: pd.Timestamp, tenors: Sequence[float], zero_rate: Callable[[Floats], Floats]
@@ -104,8 +112,7 @@ def fair_spreads(
     `log_intensity` is overwritten. `floor` is a constant that is added to every intensity.
     """
     alive = _default_days(log_intensity, floor)
-    premium = log_intensity.T @ contracts.premium + alive[:, None] * contracts.full_premium
-    return (1 - recovery) * (log_intensity.T @ contracts.protection) / premium
+    return contracts.spreads(log_intensity, alive, recovery)
 
 
 def zero_rates(rate: Any) -> Callable[[Floats], Floats]:
@@ -219,6 +226,25 @@ def _is_by_firm(intensity: Any) -> bool:
     return not (len(steps) and np.allclose(steps, steps[0]) and 0 < steps[0] <= 1 and index[0] <= 1)
 
 
+def _stepwise_days(intensities: Floats, days: Ints) -> tuple[Floats, Floats]:
+    """Compute the probability of default on each day (days, firms), and that of surviving them all.
+
+    Row j of `intensities` is a rate per day that applies for `days[j]` days. Over those days the
+    probability falls geometrically, so each pass can double the number of days that are filled.
+    """
+    chances = np.empty((days.sum(), intensities.shape[1]))
+    alive = np.ones(intensities.shape[1])
+    for intensity, own in zip(intensities, np.split(chances, days.cumsum()[:-1]), strict=False):
+        own[:1] = alive * -np.expm1(-intensity)
+        filled = 1
+        while filled < len(own):
+            later = own[filled : 2 * filled]
+            np.multiply(own[: len(later)], np.exp(-filled * intensity), out=later)
+            filled *= 2
+        alive *= np.exp(-len(own) * intensity)
+    return chances, alive
+
+
 def stepwise_spreads(
     intensities: Floats, horizons: Sequence[int], dates: pd.Series, rate: Any, recovery: float
 ) -> dict[str, Floats]:
@@ -229,7 +255,7 @@ def stepwise_spreads(
     recovered = float(numbers_within(recovery, "recovery", 0, 1, "a share from 0 to 1"))
     tenors = np.arange(1, max(horizons) // 12 + 1)
     spreads = np.full((len(dates), len(tenors)), np.nan)
-    logs = np.log(np.nan_to_num(intensities).clip(1e-300)).T
+    daily = np.nan_to_num(intensities).T / DAYS_A_YEAR
 
     def steps(days: Ints) -> Ints:
         """Return the column of `intensities` that applies on each day.
@@ -240,12 +266,9 @@ def stepwise_spreads(
 
     for date, rows in dates.groupby(dates.to_numpy()).indices.items() if len(tenors) else ():
         contracts = legs(pd.Timestamp(date), tenors.tolist(), zero_rates(rate))
-        step = steps(np.arange(1, len(contracts.protection) + 1))
+        days = np.bincount(steps(np.arange(1, len(contracts.protection) + 1)))
         for own in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
-            spreads[own] = fair_spreads(logs[:, own].take(step, axis=0), contracts, recovered)
-    # Multiplying by the sign restores exact zeros, which the fast exponential misses, and NaNs.
-    so_far = np.cumsum(intensities, axis=1)[:, steps(DAYS_A_YEAR * tenors + 100)]
-    return {
-        f"spread_{years}y": column
-        for years, column in zip(tenors, (spreads * np.sign(so_far)).T, strict=True)
-    }
+            spreads[own] = contracts.spreads(*_stepwise_days(daily[:, own], days), recovered)
+    unknown = np.isnan(np.cumsum(intensities, axis=1)[:, steps(DAYS_A_YEAR * tenors + 100)])
+    spreads[unknown] = np.nan
+    return {f"spread_{years}y": column for years, column in zip(tenors, spreads.T, strict=True)}

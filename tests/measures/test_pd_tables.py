@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 from cri_lib import (
@@ -143,6 +145,17 @@ def test_aggregates_are_those_of_a_plain_groupby():
     assert table["firms"].tolist() == [2, 2, 1] and table[
         "expected_defaults"
     ].tolist() == pytest.approx([0.4, 0.8, 0.5])
+
+
+@given(st.lists(st.floats(0, 3), min_size=3, max_size=3))
+def test_spreads_of_any_stepwise_intensity_are_those_of_its_days(levels):
+    horizons = np.array([1, 7, 24])
+    pds = -np.expm1(-np.cumsum(levels * np.diff(horizons, prepend=0) / 12))
+    table = pd.DataFrame([pds], columns=[f"pd_{months}m" for months in horizons])
+    months = 12 * np.arange(1, 900) / 365
+    by_day = np.select([months <= 1, months <= 7], levels[:2], levels[2])
+    found = spread_table(table.assign(firm_id="A", date="2018-06-29"), rate=0.03)["spread_2y"]
+    assert found.item() == pytest.approx(actuarial_spread(by_day, "2018-06-29", 2, 0.03), abs=1e-12)
 
 
 def test_spreads_of_a_table_are_those_of_its_intensities():
