@@ -262,8 +262,12 @@ def _expand_rows(
     `points` has the shape (points, columns, horizons). The derivatives go into `gradient` and
     `curvature`.
     """
-    size, horizons = gradient.shape
+    size = len(gradient)
+    # Rows near the end of the sample reach only the first horizons.
+    horizons = min(survived.max() + 1, gradient.shape[1])
+    points = points[:, :, :horizons].copy()
     packed = np.zeros((size * (size + 1) // 2, horizons))
+    slopes = np.zeros((size, horizons))
     value = 0.0
     for first in range(0, len(design), _BLOCK):
         rows = slice(first, first + _BLOCK)
@@ -280,9 +284,11 @@ def _expand_rows(
             for j in range(i + 1):
                 for r in range(len(block)):
                     products[i * (i + 1) // 2 + j, r] = columns[i, r] * columns[j, r]
-        gradient += np.dot(columns, slope)
+        slopes += np.dot(columns, slope)
         packed += np.dot(products, bend)
     for i in range(size):
+        for h in range(horizons):
+            gradient[i, h] = slopes[i, h]
         for j in range(i + 1):
             for h in range(horizons):
                 curvature[i, j, h] = curvature[j, i, h] = packed[i * (i + 1) // 2 + j, h]
