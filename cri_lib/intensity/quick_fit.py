@@ -26,7 +26,7 @@ FADE = 0.25  # the rate per year at which the slopes decay with the horizon
 class YearlyTerms:
     """The data of the simplified likelihood.
 
-    `exposure` (rows, years ahead) is the time in years that each row survived within each year
+    `exposure` (years ahead, rows) is the time in years that each row survived within each year
     ahead, and `event` flags the year in which it had its event. A vector of parameters holds a
     level for each year ahead, then a slope for each column of `design`.
     """
@@ -43,32 +43,32 @@ class YearlyTerms:
         In a subsample, `weights` says how many rows each row without an event represents.
         """
         per_year = round(1 / risk.period_length)
-        starts = np.arange(0, risk.horizons, per_year)
-        exposure = np.clip(risk.survived[:, None] - starts, 0, per_year) * risk.period_length
-        event = risk.event[:, None] & (risk.survived[:, None] // per_year == starts // per_year)
-        return cls(design, exposure * np.reshape(weights, (-1, 1)), event, risk.period_length)
+        starts = np.arange(0, risk.horizons, per_year)[:, None]
+        exposure = np.clip(risk.survived - starts, 0, per_year) * risk.period_length
+        event = risk.event & (risk.survived // per_year == starts // per_year)
+        return cls(design, exposure * weights, event, risk.period_length)
 
     @property
     def years(self) -> int:
         """The number of years ahead, each of which has its own level."""
-        return self.event.shape[1]
+        return len(self.event)
 
     @cached_property
     def _single(self) -> np.ndarray:
         return self.design.astype(np.float32)
 
-    def take(self, rows: Flags | Ints | slice) -> "YearlyTerms":
+    def take(self, rows: Flags) -> "YearlyTerms":
         """Select some of the rows."""
-        return YearlyTerms(
-            self.design[rows], self.exposure[rows], self.event[rows], self.period_length
-        )
+        outcomes = self.exposure.compress(rows, axis=1), self.event.compress(rows, axis=1)
+        return YearlyTerms(self.design[rows], *outcomes, self.period_length)
 
     def _parts(self, parameters: Floats) -> tuple[float, Floats, Floats, Floats]:
         fade = np.exp(-FADE * np.arange(self.years))
-        logs = parameters[: self.years] + np.outer(self.design @ parameters[self.years :], fade)
-        intensity = np.exp(np.clip(logs, -40, 10))
+        logs = np.outer(fade, self.design @ parameters[self.years :])
+        logs += parameters[: self.years, None]
+        intensity = np.exp(logs.clip(-40, 10, out=logs), out=logs)
         mean = intensity[self.event] * self.period_length
-        expected = intensity * self.exposure
+        expected = np.multiply(intensity, self.exposure, out=intensity)
         return float(np.log(-np.expm1(-mean)).sum() - expected.sum()), expected, mean, fade
 
     def log_likelihood(self, parameters: Floats) -> float:
@@ -83,13 +83,13 @@ class YearlyTerms:
         slope[self.event] += pull
         concavity[self.event] += pull * (mean / probability - 1)
         years = self.years
-        by_column = np.column_stack([slope @ fade, concavity * fade]).T @ self.design
-        gradient = np.concatenate([slope.sum(axis=0), by_column[0]])
-        curvature = np.diag(np.concatenate([concavity.sum(axis=0), np.zeros(self.design.shape[1])]))
+        by_column = np.vstack([fade @ slope, fade[:, None] * concavity]) @ self.design
+        gradient = np.concatenate([slope.sum(axis=1), by_column[0]])
+        curvature = np.diag(np.concatenate([concavity.sum(axis=1), np.zeros(self.design.shape[1])]))
         curvature[:years, years:] = by_column[1:]
         curvature[years:, :years] = curvature[:years, years:].T
         # Single precision is ample for Newton's steps, and the symmetric product halves the work.
-        weighted = self._single * np.sqrt(concavity @ fade**2, dtype=np.float32)[:, None]
+        weighted = self._single * np.sqrt(fade**2 @ concavity, dtype=np.float32)[:, None]
         curvature[years:, years:] = weighted.T @ weighted
         return value, gradient, curvature
 
