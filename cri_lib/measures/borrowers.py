@@ -88,7 +88,7 @@ def last_pds(
         .where(age <= _OLDEST, "No PD since " + day)
     )
     absent = np.where(
-        firm_ids.isin(pds["firm_id"]),
+        firm_ids.isin(pds["firm_id"].unique()),
         "No PD: the firm has none",
         "No PD: the firm is not in the data",
     )
