@@ -41,11 +41,19 @@ def position_in_run(group: Ints, values: Floats) -> Ints:
 
 DATE = "datetime64[us]"
 TRADING_DAYS_PER_YEAR = 250
+_MANY_DATES = 40_000
 
 
 def month_number(dates: Any) -> Ints:
     """Number the month of each date, with January 1970 as 0."""
-    return np.asarray(dates).astype("datetime64[M]").view(np.int64)
+    dates = np.asarray(dates)
+    if dates.size > _MANY_DATES:
+        # Calendar arithmetic is slow, so do it once for each day of the range, unless one is blank.
+        days = day_number(dates)
+        first, last = int(days.min()), int(days.max())
+        if last - first < _MANY_DATES:
+            return month_number(np.arange(first, last + 1).astype("datetime64[D]"))[days - first]
+    return dates.astype("datetime64[M]").view(np.int64)
 
 
 def day_number(dates: Any) -> Ints:
