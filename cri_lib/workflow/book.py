@@ -180,6 +180,15 @@ def _drop_unused_images(html: Path) -> None:
             image.unlink()
 
 
+def _drop_repeated_script(html: Path) -> None:
+    """Keep one of the two copies that Sphinx writes of a script, since the second is an error."""
+    twice = re.compile(r"(?s)(<script>const THEBE_JS_URL[^<]*</script>)(.{,2000}?)\1")
+    for page in html.rglob("*.html"):
+        text, repeats = twice.subn(r"\1\2", page.read_text(encoding="utf-8"))
+        if repeats:
+            page.write_text(text, encoding="utf-8")
+
+
 def build_book(folder: Path, manifest: Manifest, staged: Path, *, pdf: bool) -> None:
     """Build the book into `staged/html`. If that fails, write its log to `staged` and raise."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -198,6 +207,7 @@ def build_book(folder: Path, manifest: Manifest, staged: Path, *, pdf: bool) -> 
         with _beside_last_build(source, _outline(pages)) as workspace:
             html = _jupyter_book(workspace, "html", folder, staged)
             _drop_unused_images(html)
+            _drop_repeated_script(html)
             shutil.copytree(html, staged / "html")
         for file, download in downloads.items():
             if (offered := staged / "html/_sources" / file).exists():

@@ -87,7 +87,7 @@ def test_every_page_renders_offline_and_fits_a_phone(phone, pages):
         "request",
         lambda request: request.url.startswith(("file:", "data:")) or outside.append(request.url),
     )
-    phone.on("pageerror", lambda error: "THEBE" in str(error) or faults.append((phone.url, error)))
+    phone.on("pageerror", lambda error: faults.append((phone.url, error)))
     for path in pages:
         visit(phone, path)
         broken = phone.locator(
