@@ -14,7 +14,8 @@ from cri_lib.errors import InputError
 from cri_lib.inputs.findings import Findings
 from cri_lib.inputs.formats.archives import is_archive, unpacked
 from cri_lib.inputs.formats.decoding import utf8_bytes
-from cri_lib.inputs.formats.layouts import Layout, find_layout
+from cri_lib.inputs.formats.layout_detection import find_layout
+from cri_lib.inputs.formats.layouts import Layout
 from cri_lib.inputs.formats.sheets import (
     MAX_ROWS,
     ROWS_AT_ONCE,

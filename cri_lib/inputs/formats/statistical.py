@@ -12,7 +12,7 @@ import pyarrow as pa
 from cri_lib._support.arrays import month_number
 from cri_lib.errors import InputError
 from cri_lib.inputs.findings import Findings
-from cri_lib.inputs.formats.layouts import find_layout
+from cri_lib.inputs.formats.layout_detection import find_layout
 from cri_lib.inputs.formats.sheets import (
     GB,
     MAX_ROWS,

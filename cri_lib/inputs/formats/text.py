@@ -11,7 +11,7 @@ import pyarrow.csv as arrow_csv
 from cri_lib._support.arrays import Ints
 from cri_lib.errors import InputError
 from cri_lib.inputs.findings import Findings, some
-from cri_lib.inputs.formats.layouts import find_layout, fit
+from cri_lib.inputs.formats.layout_detection import find_layout, fit
 from cri_lib.inputs.formats.sheets import SEARCHED_ROWS, Headers, Sheet
 
 _SEPARATORS = ",;\t|"

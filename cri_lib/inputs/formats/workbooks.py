@@ -18,7 +18,8 @@ import pyarrow as pa
 from cri_lib._support.progress import progress_bar
 from cri_lib.errors import InputError
 from cri_lib.inputs.findings import Findings, some
-from cri_lib.inputs.formats.layouts import Layout, find_layout, fit
+from cri_lib.inputs.formats.layout_detection import find_layout, fit
+from cri_lib.inputs.formats.layouts import Layout
 from cri_lib.inputs.formats.sheets import GB, SEARCHED_ROWS, Headers, Sheet, too_large
 
 MAX_WORKBOOK_BYTES = GB // 4
