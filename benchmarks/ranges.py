@@ -1,8 +1,9 @@
 """Count how often chapter 4c's range holds a year's defaults.
 
-python -m benchmarks.ranges [WORLDS]
+python -m benchmarks.ranges [WORLDS | RUN]
 
 Each data set goes through the refits of chapter 4, so the PDs are estimated with no hindsight.
+Given a finished RUN, it shows how that run's record depends on the prior for the common factor.
 """
 
 import sys
@@ -43,9 +44,9 @@ def counts_of(
     return counts.assign(learnt_from=defaults.searchsorted(by_date["fitted_to"].max(), "right"))
 
 
-def records(counts: pd.DataFrame) -> pd.DataFrame:
+def records(counts: pd.DataFrame, priors: dict[str, np.ndarray] = PRIORS) -> pd.DataFrame:
     """The range's record under each prior, and with no factor."""
-    tables = {name: CHAPTER.with_ranges(counts, prior) for name, prior in PRIORS.items()}
+    tables = {name: CHAPTER.with_ranges(counts, prior) for name, prior in priors.items()}
     ends = {"lower": 0.025, "upper": 0.975}
     tables["no factor"] = counts.assign(
         **{
@@ -93,5 +94,16 @@ def main(worlds: int = 20) -> None:
         print(f"{worlds} simulated worlds with a hidden factor of {factor}\n{summary.round(3)}\n")
 
 
+def of_run(folder: str) -> None:
+    """Print a run's record under the book's prior, a flat one, and a lower and a higher median."""
+    forecasts = cri.Run(folder).table("default_forecasts").set_index("date")
+    others = {f"median {median}": CHAPTER.log_prior(median) for median in (0.2, 0.6)}
+    print(records(forecasts[["expected", "realised", "learnt_from"]], PRIORS | others).round(1))
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    given = sys.argv[1] if len(sys.argv) > 1 else "20"
+    if given.isdigit():
+        main(int(given))
+    else:
+        of_run(given)
