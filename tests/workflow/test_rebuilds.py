@@ -30,6 +30,8 @@ print(run.cached(draw)())"""
     [
         (["--help"], {"numpy", "pandas", "numba", "pydantic"}),
         (["pd", "accounts.csv"], {"IPython", "matplotlib", "nbformat", "papermill", "requests"}),
+        # numba imports scipy.linalg when it first runs compiled code.
+        (["pd", "accounts.csv"], {"scipy.linalg", "scipy.special", "cri_lib.intensity.model"}),
     ],
 )
 def test_a_command_loads_only_what_it_uses(arguments, unused, tmp_path):
@@ -39,7 +41,7 @@ def test_a_command_loads_only_what_it_uses(arguments, unused, tmp_path):
     )
     command = [sys.executable, "-Ximporttime", "-m", "cri_lib", *arguments]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    loaded = set(re.findall(r"(?m)\| +(\w+)$", done.stderr))
+    loaded = set(re.findall(r"(?m)\| +([\w.]+)$", done.stderr))
     assert "click" in loaded and not loaded & unused
 
 
